@@ -1,0 +1,37 @@
+package store
+
+import (
+	"encoding/json"
+	"fmt"
+)
+
+// Version is the version of every stored format.
+const Version = 1
+
+// Decode parses the JSON document data, read from path, into v. It refuses a
+// document whose "version" is missing or newer than Version.
+func Decode[T any](path string, data []byte, v *T) error {
+	var header struct {
+		Version int `json:"version"`
+	}
+	err := json.Unmarshal(data, &header)
+	switch {
+	case err != nil:
+	case header.Version > Version:
+		return fmt.Errorf("%s has format version %d, and this tunnelctl reads version %d: upgrade tunnelctl", path, header.Version, Version)
+	case header.Version < 1:
+		return fmt.Errorf("%s is damaged: it has no format version", path)
+	default:
+		err = json.Unmarshal(data, v)
+	}
+	if err != nil {
+		return fmt.Errorf("%s is damaged: %w", path, err)
+	}
+	return nil
+}
+
+// Encode returns v as the JSON text that is stored.
+func Encode[T any](v T) ([]byte, error) {
+	data, err := json.MarshalIndent(v, "", "\t")
+	return append(data, '\n'), err
+}
