@@ -1,0 +1,87 @@
+package udp
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	readMessages = 8
+	readSize     = 1<<16 + 64 // a whole UDP_GRO read
+)
+
+// receiver splits recvmmsg results, each of which UDP_GRO may have built from many packets.
+type receiver struct {
+	data      []byte
+	envelopes [readMessages]envelope
+	msgs      [readMessages]mmsghdr
+	next, n   int
+	errno     unix.Errno
+	recv      func(fd uintptr) bool
+
+	rest    []byte // of the current message
+	segment int
+	from    endpoints
+}
+
+func (r *receiver) init() {
+	r.data = make([]byte, readMessages*readSize)
+	r.n, r.next = readMessages, readMessages
+	r.recv = func(fd uintptr) bool {
+		for i := range r.n {
+			e := &r.envelopes[i]
+			r.msgs[i] = e.header(r.data[i*readSize:][:readSize], unix.SizeofSockaddrInet6, len(e.controlBytes()))
+		}
+		r.next = 0
+		if r.n, r.errno = mmsg(unix.SYS_RECVMMSG, fd, r.msgs[:]); r.errno != 0 {
+			r.n = 0
+		}
+		return r.errno != unix.EAGAIN
+	}
+}
+
+func (c *Conn) read(b []byte) (int, endpoints, error) {
+	r := &c.in
+	for len(r.rest) == 0 {
+		if r.next == r.n {
+			if err := c.raw.Read(r.recv); err != nil {
+				return 0, endpoints{}, err
+			}
+			if r.errno != 0 {
+				return 0, endpoints{}, os.NewSyscallError("recvmmsg", r.errno)
+			}
+		}
+		r.open(r.next)
+		r.next++
+	}
+	size := min(r.segment, len(r.rest))
+	n := copy(b, r.rest[:size])
+	r.rest = r.rest[size:]
+	return n, r.from, nil
+}
+
+// open makes message i the current one.
+func (r *receiver) open(i int) {
+	e := &r.envelopes[i]
+	r.rest = r.data[i*readSize:][:r.msgs[i].len]
+	r.segment = len(r.rest)
+	r.from = endpoints{remote: e.address()}
+	for control := e.controlBytes()[:r.msgs[i].hdr.Controllen]; len(control) > 0; {
+		h, body, rest, err := unix.ParseOneSocketControlMessage(control)
+		if err != nil {
+			return
+		}
+		control = rest
+		switch {
+		case h.Level == unix.IPPROTO_UDP && h.Type == unix.UDP_GRO && len(body) >= 4:
+			r.segment = max(1, int(binary.NativeEndian.Uint32(body)))
+		case h.Level == unix.IPPROTO_IP && h.Type == unix.IP_PKTINFO && len(body) >= unix.SizeofInet4Pktinfo:
+			r.from.local = netip.AddrFrom4([4]byte(body[8:]))
+		case h.Level == unix.IPPROTO_IPV6 && h.Type == unix.IPV6_PKTINFO && len(body) >= unix.SizeofInet6Pktinfo:
+			r.from.local = netip.AddrFrom16([16]byte(body)).Unmap()
+		}
+	}
+}
