@@ -32,7 +32,7 @@ func ParseScope(target, ipproto string) (s Scope, err error) {
 	case target == "" || target == wildcard:
 	// No top-level domain is all digits, so "10.1.2" is a bad address, not a name.
 	case strings.ContainsAny(target, ":/") || strings.Trim(target, "0123456789.") == "":
-		s.Prefix, err = parseTargetPrefix(target)
+		s.Prefix, err = parsePrefix(target)
 	default:
 		s.Host = strings.TrimSuffix(target, ".")
 		err = CheckDomain(s.Host)
@@ -43,7 +43,8 @@ func ParseScope(target, ipproto string) (s Scope, err error) {
 	return s, nil
 }
 
-func parseTargetPrefix(target string) (netip.Prefix, error) {
+// parsePrefix reads a prefix with no host bits, or a bare address.
+func parsePrefix(target string) (netip.Prefix, error) {
 	if addr, err := netip.ParseAddr(target); err == nil {
 		if addr.Zone() != "" {
 			return netip.Prefix{}, errors.New("an address cannot have a zone")
