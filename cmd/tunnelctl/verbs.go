@@ -1,0 +1,23 @@
+package main
+
+import "github.com/spf13/cobra"
+
+type verbGroup struct {
+	title string
+	verbs []*cobra.Command
+}
+
+// verbs lists the commands in the order that help shows them.
+func verbs(a *app) []verbGroup {
+	return []verbGroup{
+		{"On a client:", []*cobra.Command{
+			// up, down, status, set, profile, doctor, daemon
+		}},
+		{"On a server:", []*cobra.Command{
+			// serve, invite, peers
+		}},
+		{"Anywhere:", []*cobra.Command{
+			versionCommand(a),
+		}},
+	}
+}
