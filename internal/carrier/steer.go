@@ -1,0 +1,57 @@
+package carrier
+
+import (
+	"reflect"
+	"sync/atomic"
+
+	"github.com/quic-go/quic-go"
+)
+
+// This file is the only place that reaches into a dependency. quic-go has no
+// way to replace its congestion window, which RFC 9484, section 10 lets a
+// tunnel do, and its packet size only ever grows. The fields below are found by
+// name and checked by type; if one is missing, nothing is written and quic-go
+// keeps its own Reno and MTU search.
+
+// controls points into one connection. Only that connection's goroutine, which
+// also runs the tracer, may use it. A migration makes it stale.
+type controls struct {
+	window      *int64         // the sender's congestion window, in bytes
+	packetSize  *int64         // the size up to which packets are filled
+	lastProbe   *int64         // zero stops quic-go's own MTU search
+	maxDatagram *atomic.Uint32 // what SendDatagram accepts
+}
+
+func findControls(c *quic.Conn) (controls, bool) {
+	conn := reflect.ValueOf(c)
+	found := controls{
+		window:      pointerTo[int64](field(conn, "sentPacketHandler", "congestion", "congestionWindow")),
+		packetSize:  pointerTo[int64](field(conn, "mtuDiscoverer", "min")),
+		lastProbe:   pointerTo[int64](field(conn, "mtuDiscoverer", "lastProbeTime")),
+		maxDatagram: pointerTo[atomic.Uint32](field(conn, "maxPayloadSizeEstimate")),
+	}
+	return found, found.window != nil && found.packetSize != nil && found.lastProbe != nil && found.maxDatagram != nil
+}
+
+// field follows a path of field names through pointers and interfaces.
+func field(v reflect.Value, path ...string) reflect.Value {
+	for _, name := range path {
+		for v.Kind() == reflect.Pointer || v.Kind() == reflect.Interface {
+			v = v.Elem()
+		}
+		if v.Kind() != reflect.Struct {
+			return reflect.Value{}
+		}
+		v = v.FieldByName(name)
+	}
+	return v
+}
+
+// pointerTo returns v's address if v is a T, or a type defined as one.
+func pointerTo[T any](v reflect.Value) *T {
+	want := reflect.TypeFor[T]()
+	if !v.CanAddr() || v.Kind() != want.Kind() || !v.Type().ConvertibleTo(want) {
+		return nil
+	}
+	return (*T)(v.Addr().UnsafePointer())
+}
