@@ -41,7 +41,8 @@ func (c *h1Conn) Connect(ctx context.Context, u *url.URL, header http.Header) (S
 	if c.used.Swap(true) {
 		return nil, nil, errors.New("an HTTP/1.1 connection carries only one tunnel")
 	}
-	request := &http.Request{Method: http.MethodGet, URL: u, Host: u.Host, Header: tunnelHeader(header)}
+	request := newRequest(http.MethodGet, u, header)
+	wire.SetFlag(request.Header, wire.HeaderCapsuleProtocol)
 	setUpgrade(request.Header)
 	var response *http.Response
 	var early []byte

@@ -89,8 +89,7 @@ func (c *h2Conn) Draining() <-chan struct{} { return c.draining }
 func (c *h2Conn) Close() error              { return c.close() }
 
 func (c *h2Conn) Head(ctx context.Context, u *url.URL, header http.Header) (*http.Response, error) {
-	request := &http.Request{Method: http.MethodHead, URL: u, Header: header}
-	response, err := c.client.RoundTrip(request.WithContext(ctx))
+	response, err := c.client.RoundTrip(newRequest(http.MethodHead, u, header).WithContext(ctx))
 	if err != nil {
 		return nil, err
 	}
@@ -100,7 +99,9 @@ func (c *h2Conn) Head(ctx context.Context, u *url.URL, header http.Header) (*htt
 // Connect sends an Extended CONNECT, and aborts it unless the answer is a proper success (RFC 9484 §4.4, §4.5).
 func (c *h2Conn) Connect(ctx context.Context, u *url.URL, header http.Header) (Stream, *http.Response, error) {
 	body, pipe := io.Pipe()
-	request := &http.Request{Method: http.MethodConnect, URL: u, Header: tunnelHeader(header), Body: body, ContentLength: -1}
+	request := newRequest(http.MethodConnect, u, header)
+	request.Body, request.ContentLength = body, -1
+	wire.SetFlag(request.Header, wire.HeaderCapsuleProtocol)
 	request.Header.Set(h2ProtocolField, protocolName)
 
 	// The request's context outlives ctx: it lasts as long as the stream.

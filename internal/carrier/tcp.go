@@ -2,9 +2,7 @@ package carrier
 
 import (
 	"errors"
-	"maps"
 	"net"
-	"net/http"
 	"net/netip"
 	"syscall"
 	"time"
@@ -59,14 +57,6 @@ func (s tcpSocket) info(alpn string) wire.TransportInfo {
 	info.Time, info.ALPN, info.DstPort = time.Now(), alpn, s.RemoteAddr().Port()
 	info.SendRate = info.BitsPerSecond() / 1000
 	return info
-}
-
-// tunnelHeader returns a request's own copy of h, announcing capsules.
-func tunnelHeader(h http.Header) http.Header {
-	own := http.Header{}
-	maps.Copy(own, h)
-	wire.SetFlag(own, wire.HeaderCapsuleProtocol)
-	return own
 }
 
 // abort closes the socket, which fails everything above it.
