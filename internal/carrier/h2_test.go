@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"io"
 	"net/http"
-	"strconv"
 	"strings"
 	"testing"
 
@@ -47,7 +46,6 @@ func h2Ask(t *testing.T, address, fields string) string {
 // RFC 9484 §4.4 and RFC 9297 §3.2.
 func TestH2RequestRules(t *testing.T) {
 	address := tcpServe(t, tcpTunnels(tcpEcho))
-	const valid = ":method=CONNECT :protocol=connect-ip :scheme=https :authority=a :path=/ip"
 	for _, c := range []struct{ from, to, want string }{
 		{"", "", "200"},
 		{"CONNECT", "GET", "400"},
@@ -58,7 +56,7 @@ func TestH2RequestRules(t *testing.T) {
 		{"/ip", "/ip content-type=text/plain", "400"},
 		{"/ip", "/ip transfer-encoding=chunked", "400"},
 	} {
-		if got := h2Ask(t, address, strings.Replace(valid, c.from, c.to, 1)); got != c.want {
+		if got := h2Ask(t, address, strings.Replace(connectIPFields, c.from, c.to, 1)); got != c.want {
 			t.Errorf("with %q for %q: got %s, want %s", c.to, c.from, got, c.want)
 		}
 	}
@@ -67,17 +65,7 @@ func TestH2RequestRules(t *testing.T) {
 // RFC 9484 §4.5 and RFC 9297 §3.2: on any other answer the client aborts the request.
 func TestH2ResponseRules(t *testing.T) {
 	aborted := make(chan struct{})
-	conn := tcpDial(t, H2, tcpServe(t, &Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		code, field, hasField := strings.Cut(r.Header.Get("Answer"), " ")
-		if hasField {
-			w.Header().Set(field, "5")
-		}
-		status, _ := strconv.Atoi(code)
-		w.WriteHeader(status)
-		w.(http.Flusher).Flush()
-		<-r.Context().Done()
-		aborted <- struct{}{}
-	})}))
+	conn := tcpDial(t, H2, tcpServe(t, &Server{Handler: answerAndWait(aborted)}))
 	for _, answer := range []string{"204", "205", "206", "302 Location", "401", "200 Content-Length", "200 Content-Type"} {
 		if _, _, err := conn.Connect(t.Context(), tcpURL, http.Header{"Answer": {answer}}); err == nil {
 			t.Fatalf("%s opened a tunnel", answer)
