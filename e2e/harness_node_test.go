@@ -21,6 +21,8 @@ type node struct {
 	t   *testing.T
 	uid uint32
 	env []string
+
+	launcher []string
 }
 
 func newNode(t *testing.T, h *nslab.Host) *node {
@@ -53,9 +55,17 @@ func (n *node) withEnv(env ...string) *node {
 	return &other
 }
 
+// under returns a node whose commands are started by another, such as "taskset -c 0".
+func (n *node) under(launcher ...string) *node {
+	other := *n
+	other.launcher = slices.Concat(n.launcher, launcher)
+	return &other
+}
+
 // command prepares any program to run as the node's user.
 func (n *node) command(name string, args ...string) *exec.Cmd {
-	cmd := exec.Command(name, args...)
+	line := slices.Concat(n.launcher, []string{name}, args)
+	cmd := exec.Command(line[0], line[1:]...)
 	cmd.Env = append([]string{"PATH=" + os.Getenv("PATH")}, n.env...)
 	cmd.Dir = "/"
 	if n.uid != 0 {

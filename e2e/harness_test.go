@@ -90,6 +90,23 @@ func eventually(t *testing.T, what string, check func() error) time.Duration {
 	}
 }
 
+// within is eventually for something promised within a time. Only a check that
+// began too late and still failed breaks the promise, so slow polling does not.
+func within(t *testing.T, promised time.Duration, what string, check func() error) {
+	t.Helper()
+	deadline := time.Now().Add(promised)
+	took := eventually(t, what, func() error {
+		t.Helper()
+		late := time.Now().After(deadline)
+		err := check()
+		if err != nil && late {
+			t.Fatalf("waited %v for %s: %v", promised, what, err)
+		}
+		return err
+	})
+	t.Logf("waited %v for %s", took.Round(time.Millisecond), what)
+}
+
 // unless turns a condition into the result of a check.
 func unless(ok bool, format string, args ...any) error {
 	if ok {
@@ -122,6 +139,13 @@ func newWorld(t *testing.T, c nslab.Config) *world {
 		w.router = newNode(t, w.Router)
 	}
 	w.origin.serveTraffic()
+	return w
+}
+
+// punctual puts the client and the proxy ahead of other work on the machine, for
+// a test that would read a wait for the processor as a property of the link.
+func (w *world) punctual() *world {
+	w.client, w.proxy = w.client.under("nice", "-n", "-15"), w.proxy.under("nice", "-n", "-15")
 	return w
 }
 
