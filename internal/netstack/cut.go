@@ -1,0 +1,120 @@
+package netstack
+
+import (
+	"gvisor.dev/gvisor/pkg/buffer"
+	"gvisor.dev/gvisor/pkg/tcpip/checksum"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+	"gvisor.dev/gvisor/pkg/tcpip/stack"
+)
+
+// cutter does what a network card's segmentation offload does. TCP passes
+// through gVisor up to 64 KiB at a time, and is copied once, from its send
+// buffer into the packets that Read returns.
+type cutter struct {
+	pkt  *stack.PacketBuffer
+	view *buffer.View // the part of pkt that data belongs to
+	data []byte       // what is unread of view
+	left int          // bytes of pkt that are unread
+	sent int          // bytes of TCP payload that have been cut
+}
+
+func (c *cutter) pending() bool { return c.pkt != nil }
+
+// load takes over p, and reports whether there was one.
+func (c *cutter) load(p *stack.PacketBuffer) bool {
+	if p == nil {
+		return false
+	}
+	views, skip := p.AsViewList()
+	*c = cutter{pkt: p, view: views.Front(), left: p.Size()}
+	if c.offloaded() {
+		c.left = p.Data().Size()
+		skip += p.Size() - c.left
+	}
+	for skip > c.view.Size() {
+		skip -= c.view.Size()
+		c.view = c.view.Next()
+	}
+	c.data = c.view.AsSlice()[skip:]
+	return true
+}
+
+func (c *cutter) offloaded() bool { return c.pkt.GSOOptions.NeedsCsum }
+
+// take fills out with the next bytes.
+func (c *cutter) take(out []byte) {
+	c.left -= len(out)
+	for {
+		n := copy(out, c.data)
+		if out, c.data = out[n:], c.data[n:]; len(out) == 0 {
+			return
+		}
+		c.view = c.view.Next()
+		c.data = c.view.AsSlice()
+	}
+}
+
+// next writes one packet to out and returns its size, or 0 if it did not fit.
+func (c *cutter) next(out []byte, mtu int) (size int) {
+	switch {
+	case c.offloaded():
+		size = c.segment(out[:min(len(out), mtu)])
+	case c.left <= len(out):
+		size = c.left
+		c.take(out[:size])
+	}
+	if size == 0 || c.left == 0 {
+		c.pkt.DecRef()
+		*c = cutter{}
+	}
+	return size
+}
+
+func (c *cutter) segment(out []byte) int {
+	ipHeader, tcpHeader := c.pkt.NetworkHeader().Slice(), c.pkt.TransportHeader().Slice()
+	headers := len(ipHeader) + len(tcpHeader)
+	if headers >= len(out) {
+		return 0
+	}
+	size := min(c.left, len(out)-headers)
+	if mss := int(c.pkt.GSOOptions.MSS); mss > 0 {
+		size = min(size, mss)
+	}
+	out = out[:headers+size]
+	copy(out, ipHeader)
+	segment := header.TCP(out[len(ipHeader):])
+	copy(segment, tcpHeader)
+	c.take(out[headers:])
+
+	segment.SetSequenceNumber(segment.SequenceNumber() + uint32(c.sent))
+	c.sent += size
+	if c.left > 0 {
+		segment.SetFlags(uint8(segment.Flags() &^ (header.TCPFlagFin | header.TCPFlagPsh)))
+	}
+	setLength(out)
+	segment.SetChecksum(0)
+	segment.SetChecksum(^checksum.Checksum(segment, pseudoHeader(out, len(segment))))
+	return len(out)
+}
+
+// setLength makes pkt's IP header say how long pkt is.
+func setLength(pkt []byte) {
+	if header.IPVersion(pkt) == header.IPv6Version {
+		header.IPv6(pkt).SetPayloadLength(uint16(len(pkt) - header.IPv6MinimumSize))
+		return
+	}
+	ip := header.IPv4(pkt)
+	ip.SetTotalLength(uint16(len(pkt)))
+	ip.SetChecksum(0)
+	ip.SetChecksum(^ip.CalculateChecksum())
+}
+
+// pseudoHeader sums what TCP's checksum covers of pkt's IP header, for a
+// segment of the given size (RFC 9293 §3.1).
+func pseudoHeader(pkt []byte, size int) uint16 {
+	addresses := pkt[12:20]
+	if header.IPVersion(pkt) == header.IPv6Version {
+		addresses = pkt[8:40]
+	}
+	return checksum.Checksum(addresses, checksum.Combine(uint16(size), uint16(header.TCPProtocolNumber)))
+}

@@ -1,0 +1,44 @@
+package netstack
+
+import (
+	"time"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/transport/tcp"
+)
+
+// buffers bounds the bytes that one TCP connection holds in each direction. A
+// buffer starts at its first size, and grows only while data flows fast enough
+// to need it.
+type buffers struct{ send, receive, most int }
+
+var (
+	hostBuffers = buffers{send: 512 << 10, receive: 4 << 20, most: 8 << 20}
+	// A gateway has many connections, whose peers it does not trust to read.
+	gatewayBuffers = buffers{send: 256 << 10, receive: 1 << 20, most: 8 << 20}
+)
+
+// udpBuffer is the receive buffer of a UDP socket.
+const udpBuffer = 1 << 20
+
+func (s *Stack) tuneTCP(b buffers) {
+	for _, option := range []tcpip.SettableTransportProtocolOption{
+		&tcpip.TCPSendBufferSizeRangeOption{Min: tcp.MinBufferSize, Default: b.send, Max: b.most},
+		&tcpip.TCPReceiveBufferSizeRangeOption{Min: tcp.MinBufferSize, Default: b.receive, Max: b.most},
+		new(tcpip.TCPModerateReceiveBufferOption(true)),
+		new(tcpip.TCPSACKEnabled(true)),
+		new(tcpip.TCPRecovery(0)),
+		new(tcpip.CongestionControlOption("cubic")),
+		new(tcpip.TCPTimeWaitTimeoutOption(10 * time.Second)),
+	} {
+		must(s.stack.SetTransportProtocolOption(tcp.ProtocolNumber, option))
+	}
+}
+
+// keepAlive frees a connection three minutes after its peer has vanished.
+func keepAlive(ep tcpip.Endpoint) {
+	ep.SocketOptions().SetKeepAlive(true)
+	must(ep.SetSockOpt(new(tcpip.KeepaliveIdleOption(time.Minute))))
+	must(ep.SetSockOpt(new(tcpip.KeepaliveIntervalOption(15 * time.Second))))
+	must(ep.SetSockOptInt(tcpip.KeepaliveCountOption, 8))
+}

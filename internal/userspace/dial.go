@@ -1,0 +1,187 @@
+package userspace
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+)
+
+const (
+	dialTimeout = 30 * time.Second
+	// attemptDelay is how long one address has before the next is tried too (RFC 8305 §5).
+	attemptDelay = 250 * time.Millisecond
+)
+
+// DialContext connects through the tunnel, over "tcp" or "udp", which may end in
+// 4 or 6. A name is resolved through the tunnel too.
+func (h *Host) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
+	protocol := strings.TrimRight(network, "46")
+	version := network[len(protocol):]
+	if protocol != "tcp" && protocol != "udp" || len(version) > 1 {
+		return nil, net.UnknownNetworkError(network)
+	}
+	host, portText, err := net.SplitHostPort(address)
+	if err != nil {
+		return nil, err
+	}
+	port, err := parsePort(portText)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
+	addrs, err := h.lookup(ctx, host, version)
+	if err != nil {
+		return nil, err
+	}
+	return race(ctx, addrs, func(ctx context.Context, a netip.Addr) (net.Conn, error) {
+		return h.dialAddr(ctx, protocol, netip.AddrPortFrom(a, port))
+	})
+}
+
+// dialFor dials on behalf of a listener. SOCKS5 and forwards cannot tell their
+// user why that failed, so the log does, at a limited rate.
+func (h *Host) dialFor(ctx context.Context, kind Kind, protocol, address string) (net.Conn, error) {
+	c, err := h.DialContext(ctx, protocol, address)
+	if err != nil && ctx.Err() == nil {
+		h.complain.Do(func() { h.log.Info("could not connect", "listener", kind, "error", err) })
+	}
+	return c, err
+}
+
+// lookup returns host's addresses in the order to try them. There is at least one.
+func (h *Host) lookup(ctx context.Context, host, version string) ([]netip.Addr, error) {
+	if a, err := netip.ParseAddr(host); err == nil {
+		if a = a.Unmap(); version == "4" && a.Is6() || version == "6" && a.Is4() {
+			return nil, &net.AddrError{Err: "not an IPv" + version + " address", Addr: host}
+		}
+		return []netip.Addr{a}, nil
+	}
+	n := h.network.Load()
+	if len(n.Addresses) == 0 {
+		return nil, errNotUp
+	}
+	want4 := version != "6" && (slices.ContainsFunc(n.Addresses, netip.Addr.Is4) || len(n.PREF64) > 0)
+	want6 := version != "4" && slices.ContainsFunc(n.Addresses, netip.Addr.Is6)
+	return h.names.lookup(ctx, host, want4, want6)
+}
+
+var errNotUp = fmt.Errorf("the tunnel is not up yet: %w", syscall.ENETUNREACH)
+
+func (h *Host) dialAddr(ctx context.Context, protocol string, to netip.AddrPort) (net.Conn, error) {
+	to, err := h.network.Load().route(to)
+	if err != nil {
+		return nil, err
+	}
+	if protocol == "udp" {
+		return h.DialUDP(to)
+	}
+	return h.DialTCP(ctx, to)
+}
+
+// route returns where to send what is meant for to, or why the tunnel does not lead there.
+func (n *Network) route(to netip.AddrPort) (netip.AddrPort, error) {
+	if len(n.Addresses) == 0 {
+		return to, errNotUp
+	}
+	ip := to.Addr().Unmap().WithZone("")
+	if prefix, ok := n.nat64(); ok && ip.Is4() {
+		mapped := prefix.Addr().As16()
+		for i, at := range embedded(prefix) {
+			mapped[at] = ip.As4()[i]
+		}
+		ip = netip.AddrFrom16(mapped)
+	}
+	if !slices.ContainsFunc(n.Addresses, func(a netip.Addr) bool { return a.Is4() == ip.Is4() }) {
+		return to, fmt.Errorf("the tunnel has no address of the family of %v: %w", ip, syscall.ENETUNREACH)
+	}
+	// No ICMP error is sent about a loopback address, so a dial that a default
+	// route let through would only time out.
+	leads := func(p netip.Prefix) bool { return p.Contains(ip) && (!ip.IsLoopback() || p.Addr().IsLoopback()) }
+	if ip.IsUnspecified() || n.Routes != nil && !slices.ContainsFunc(n.Routes, leads) {
+		return to, fmt.Errorf("the tunnel has no route to %v: %w", ip, syscall.ENETUNREACH)
+	}
+	return netip.AddrPortFrom(ip, to.Port()), nil
+}
+
+// nat64 returns the prefix by which to reach IPv4, if that is the only way.
+func (n *Network) nat64() (netip.Prefix, bool) {
+	if len(n.PREF64) == 0 || slices.ContainsFunc(n.Addresses, netip.Addr.Is4) {
+		return netip.Prefix{}, false
+	}
+	return n.PREF64[0].Masked(), true
+}
+
+// origin undoes route, for the sender of a datagram.
+func (n *Network) origin(from netip.AddrPort) netip.AddrPort {
+	prefix, ok := n.nat64()
+	if !ok || !prefix.Contains(from.Addr()) {
+		return from
+	}
+	var ip [4]byte
+	for i, at := range embedded(prefix) {
+		ip[i] = from.Addr().As16()[at]
+	}
+	return netip.AddrPortFrom(netip.AddrFrom4(ip), from.Port())
+}
+
+// embedded returns where an IPv4 address lies after a NAT64 prefix. It skips byte 8 (RFC 6052 §2.2).
+func embedded(prefix netip.Prefix) (places [4]int) {
+	at := min(prefix.Bits()/8, 12)
+	for i := range places {
+		if at == 8 {
+			at++
+		}
+		places[i] = at
+		at++
+	}
+	return places
+}
+
+// race tries addrs in turn, without waiting for a slow one, and returns the
+// first connection made or else the most telling error.
+func race(ctx context.Context, addrs []netip.Addr, dial func(context.Context, netip.Addr) (net.Conn, error)) (net.Conn, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	type result struct {
+		conn net.Conn
+		err  error
+	}
+	results, over := make(chan result), make(chan struct{})
+	defer close(over)
+	var failed error
+	for running := 0; len(addrs) > 0 || running > 0; {
+		var next <-chan time.Time
+		if len(addrs) > 0 {
+			go func(a netip.Addr) {
+				conn, err := dial(ctx, a)
+				select {
+				case results <- result{conn, err}:
+				case <-over:
+					if err == nil {
+						_ = conn.Close()
+					}
+				}
+			}(addrs[0])
+			addrs, running, next = addrs[1:], running+1, time.After(attemptDelay)
+		}
+		select {
+		case r := <-results:
+			if r.err == nil {
+				return r.conn, nil
+			}
+			if running--; socksCode(failed) == socksNoNetwork {
+				failed = nil // another family got further
+			}
+			failed = cmp.Or(failed, r.err)
+		case <-next:
+		}
+	}
+	return nil, failed
+}

@@ -1,0 +1,184 @@
+package userspace
+
+import (
+	"container/list"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+)
+
+const (
+	maxFlows          = 16384
+	maxFlowsPerClient = 2048
+)
+
+// flowLimit leaves half of the process's descriptors to the rest of the proxy.
+func flowLimit() int {
+	var files syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files) != nil {
+		return maxFlows
+	}
+	return int(min(files.Cur/2, maxFlows))
+}
+
+// flowKey names a flow as the client sends it. For ping, from's port is the identifier.
+type flowKey struct {
+	protocol uint8
+	from, to netip.AddrPort
+}
+
+// socket is a connected datagram socket.
+type socket interface {
+	net.Conn
+	syscall.Conn
+}
+
+// flow is the socket for one client's UDP or ping to one destination.
+type flow struct {
+	key    flowKey
+	socket socket
+	idle   time.Duration
+	mtu    atomic.Int32 // for packets to the client
+
+	place *list.Element // in its client's list; nil once it is out of the table
+	used  time.Time
+}
+
+// flowTable bounds a Forwarder's sockets, in all and for each client address. At
+// either bound, a client's new flow displaces its own longest silent datagram
+// flow, and never another client's.
+type flowTable struct {
+	limit, perClient int
+
+	mu      sync.Mutex
+	closed  bool
+	total   int
+	clients map[netip.Addr]*clientFlows
+	flows   map[flowKey]*flow
+	running sync.WaitGroup
+}
+
+type clientFlows struct {
+	count     int       // TCP included
+	datagrams list.List // of *flow, the longest silent first
+}
+
+func newFlowTable(limit int) *flowTable {
+	return &flowTable{
+		limit: limit, perClient: min(maxFlowsPerClient, limit/2),
+		clients: map[netip.Addr]*clientFlows{}, flows: map[flowKey]*flow{},
+	}
+}
+
+// reserve makes room for a TCP connection, which must then call release.
+func (t *flowTable) reserve(client netip.Addr) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if !t.admit(client) {
+		return false
+	}
+	t.running.Add(1)
+	return true
+}
+
+func (t *flowTable) release(client netip.Addr) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.leave(client)
+	t.running.Done()
+}
+
+func (t *flowTable) admit(client netip.Addr) bool {
+	c := t.clients[client]
+	if t.total >= t.limit || c != nil && c.count >= t.perClient {
+		if c == nil || c.datagrams.Len() == 0 {
+			return false
+		}
+		t.unlink(c.datagrams.Front().Value.(*flow))
+	}
+	if t.closed {
+		return false
+	}
+	if t.clients[client] == nil {
+		t.clients[client] = new(clientFlows)
+	}
+	t.clients[client].count++
+	t.total++
+	return true
+}
+
+func (t *flowTable) leave(client netip.Addr) {
+	t.total--
+	if t.clients[client].count--; t.clients[client].count == 0 {
+		delete(t.clients, client)
+	}
+}
+
+// unlink takes a flow out of the table, and has its reader close the socket.
+func (t *flowTable) unlink(f *flow) {
+	if f.place == nil {
+		return
+	}
+	t.clients[f.key.from.Addr()].datagrams.Remove(f.place)
+	f.place = nil
+	delete(t.flows, f.key)
+	t.leave(f.key.from.Addr())
+	_ = f.socket.SetReadDeadline(time.Unix(1, 0))
+}
+
+// touch returns the flow with that key, or nil, and counts it as used.
+func (t *flowTable) touch(key flowKey) *flow {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f := t.flows[key]
+	if f != nil {
+		f.used = time.Now()
+		t.clients[key.from.Addr()].datagrams.MoveToBack(f.place)
+	}
+	return f
+}
+
+// add enters f and runs read, which must return when the socket's deadline
+// passes, until f is idle or displaced. It returns the flow to use, which is nil
+// if there is no room, and another if that was added meanwhile.
+func (t *flowTable) add(f *flow, read func()) *flow {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if other := t.flows[f.key]; other != nil || !t.admit(f.key.from.Addr()) {
+		_ = f.socket.Close()
+		return other
+	}
+	f.used, f.place = time.Now(), t.clients[f.key.from.Addr()].datagrams.PushBack(f)
+	t.flows[f.key] = f
+	t.running.Go(func() {
+		defer f.socket.Close()
+		for t.renew(f) {
+			read()
+		}
+	})
+	return f
+}
+
+// renew sets the deadline at which f will be idle, or ends f if it is.
+func (t *flowTable) renew(f *flow) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if time.Since(f.used) >= f.idle {
+		t.unlink(f)
+	}
+	return f.place != nil && f.socket.SetReadDeadline(f.used.Add(f.idle)) == nil
+}
+
+// close ends the datagram flows, and waits for them and for every release.
+func (t *flowTable) close() {
+	t.mu.Lock()
+	t.closed = true
+	for _, f := range t.flows {
+		t.unlink(f)
+	}
+	t.mu.Unlock()
+	t.running.Wait()
+}
