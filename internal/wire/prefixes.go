@@ -38,3 +38,7 @@ func Prefixes(h http.Header, name string) (prefixes []netip.Prefix, present bool
 	}
 	return prefixes, len(list) > 0
 }
+
+// HeaderClient is a request field whose value a client keeps across
+// reconnections, so that a proxy knows which open tunnel a new one replaces.
+const HeaderClient = "Tunnelctl-Client"
