@@ -26,12 +26,21 @@ func (s Settings) ApplyFile(path string) error {
 
 // ApplyText is ApplyFile for decoded text, which errors call name. Paths in it are relative to dir.
 func (s Settings) ApplyText(text, name, dir string) error {
-	entries, err := splitEntries(text)
+	values, err := s.ParseText(text, name, dir)
 	if err != nil {
-		return Errorf("%s %w", name, err)
+		return err
 	}
-	if err := checkVersion(entries); err != nil {
-		return Errorf("%s %w", name, err)
+	return s.Apply(values)
+}
+
+// ParseText checks text as ApplyText does, and returns what it would set.
+func (s Settings) ParseText(text, name, dir string) (Values, error) {
+	entries, err := splitEntries(text)
+	if err == nil {
+		err = checkVersion(entries)
+	}
+	if err != nil {
+		return nil, Errorf("%s %w", name, err)
 	}
 	values, firstLine := Values{}, map[string]int{}
 	for _, e := range entries {
@@ -43,11 +52,11 @@ func (s Settings) ApplyText(text, name, dir string) error {
 			err = fmt.Errorf("%s is already set on line %d; keep one, with [a, b] for a list", key, line)
 		}
 		if err != nil {
-			return Errorf("%s line %d: %w", name, e.line, err)
+			return nil, Errorf("%s line %d: %w", name, e.line, err)
 		}
 		values[key], firstLine[key] = texts, e.line
 	}
-	return s.Apply(values)
+	return values, nil
 }
 
 func (s Settings) read(e entry, dir string) (key string, texts []string, err error) {
@@ -55,7 +64,7 @@ func (s Settings) read(e entry, dir string) (key string, texts []string, err err
 	if err != nil {
 		return "", nil, err
 	}
-	if texts, err = e.texts(); err == nil {
+	if texts, err = e.texts(one.Value.shape); err == nil {
 		_, err = one.Value.parse(texts)
 	}
 	if err != nil {
@@ -85,7 +94,7 @@ func checkVersion(entries []entry) error {
 		if !e.isVersion() {
 			continue
 		}
-		if texts, _ := e.texts(); len(texts) != 1 || Unquote(texts[0]) != strconv.Itoa(fileVersion) {
+		if texts, _ := e.texts(shapeNumber); len(texts) != 1 || Unquote(texts[0]) != strconv.Itoa(fileVersion) {
 			return fmt.Errorf("line %d: this tunnelctl reads version %d files, not %.20q; upgrade tunnelctl", e.line, fileVersion, e.value)
 		}
 	}
@@ -164,10 +173,13 @@ func lastLine(start string, lines []string, first int) int {
 }
 
 // texts reads the value as TOML or, failing that, as what a person meant by it.
-func (e entry) texts() ([]string, error) {
+func (e entry) texts(want shape) ([]string, error) {
 	for _, value := range []string{e.value, curly.Replace(e.value)} {
 		var doc struct{ V any }
 		if toml.Unmarshal([]byte("V = "+value), &doc) == nil {
+			if _, isNumber := doc.V.(int64); isNumber && want != shapeNumber {
+				break // a password such as 0x10 is not 16
+			}
 			if texts, ok := flatten(doc.V); ok {
 				return texts, nil
 			}

@@ -35,12 +35,16 @@ type Value struct {
 
 // Scalar is a single value of any type. A format of "" means that it is not set.
 func Scalar[T any](p *T, parse func(string) (T, error), format func(T) string) Value {
+	return scalar(p, func(s string) (T, error) { return parse(Unquote(s)) }, format)
+}
+
+func scalar[T any](p *T, parse func(string) (T, error), format func(T) string) Value {
 	return Value{
 		parse: func(texts []string) (func(), error) {
 			if len(texts) != 1 {
 				return nil, fmt.Errorf("takes one value, not %d", len(texts))
 			}
-			v, err := parse(Unquote(texts[0]))
+			v, err := parse(texts[0])
 			return func() { *p = v }, err
 		},
 		format: func() []string {
@@ -110,6 +114,9 @@ func Optional[T any](parse func(string) (T, error)) func(string) (T, error) {
 
 // String is any text.
 func String(p *string) Value { return Scalar(p, anyText, Text) }
+
+// Verbatim is text whose outer spaces and quotes count, as a password's do.
+func Verbatim(p *string) Value { return scalar(p, anyText, Text) }
 
 // Strings is a list of words.
 func Strings(p *[]string) Value { return List(p, anyText, Text) }

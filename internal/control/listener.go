@@ -19,7 +19,8 @@ var ErrInUse = errors.New("another tunnelctl is running")
 // listener accepts connections whose user is known and has not too many open.
 type listener struct {
 	*net.UnixListener
-	lock *os.File
+	lock   *os.File
+	closed sync.Once
 
 	mu   sync.Mutex
 	open map[int]int // by user
@@ -119,9 +120,9 @@ func (l *listener) release(uid int) {
 	}
 }
 
-func (l *listener) Close() error {
-	defer l.lock.Close()
-	return l.UnixListener.Close()
+func (l *listener) Close() (err error) {
+	l.closed.Do(func() { err = errors.Join(l.UnixListener.Close(), l.lock.Close()) })
+	return err
 }
 
 type conn struct {

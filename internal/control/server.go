@@ -105,7 +105,7 @@ func Handle[In, Out any](s *Server, route string, access Access, f func(context.
 			return
 		}
 		var in In
-		if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxBody)).Decode(&in); err != nil && !errors.Is(err, io.EOF) {
+		if err := readBody(w, r, &in); err != nil {
 			s.reply(w, http.StatusBadRequest, failure{"malformed request: " + err.Error()})
 			return
 		}
@@ -116,6 +116,19 @@ func Handle[In, Out any](s *Server, route string, access Access, f func(context.
 		}
 		s.reply(w, http.StatusOK, out)
 	})
+}
+
+// readBody reads to the end, after which net/http notices a caller that hangs
+// up. A GET, which anyone may send, gets no memory for a body.
+func readBody[In any](w http.ResponseWriter, r *http.Request, in *In) error {
+	if r.Method == http.MethodGet {
+		return nil
+	}
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBody))
+	if err != nil || len(body) == 0 {
+		return err
+	}
+	return json.Unmarshal(body, in)
 }
 
 func statusOf(err error) int {
@@ -137,13 +150,16 @@ func (s *Server) reply(w http.ResponseWriter, status int, body any) {
 	_ = json.NewEncoder(w).Encode(body)
 }
 
-// Serve answers requests until Close, and then returns nil.
+// Serve answers requests until Release or Close, and then returns nil.
 func (s *Server) Serve() error {
-	if err := s.http.Serve(s.listener); !errors.Is(err, http.ErrServerClosed) {
+	if err := s.http.Serve(s.listener); !errors.Is(err, http.ErrServerClosed) && !errors.Is(err, net.ErrClosed) {
 		return err
 	}
 	return nil
 }
+
+// Release frees the socket for a successor. Requests under way are still answered.
+func (s *Server) Release() { _ = s.listener.Close() }
 
 // Close removes the socket, and gives the requests under way a second to finish.
 func (s *Server) Close() (err error) {
@@ -153,7 +169,7 @@ func (s *Server) Close() (err error) {
 		if s.http.Shutdown(ctx) != nil {
 			err = s.http.Close()
 		}
-		_ = s.listener.Close() // in case Serve never ran
+		s.Release() // in case Serve never ran
 	})
 	return err
 }

@@ -2,11 +2,15 @@ package store
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 )
 
 // Version is the version of every stored format.
 const Version = 1
+
+// ErrNewer is matched by Decode's error for a document that must not be overwritten.
+var ErrNewer = errors.New("upgrade tunnelctl")
 
 // Decode parses the JSON document data, read from path, into v. It refuses a
 // document whose "version" is missing or newer than Version.
@@ -18,7 +22,7 @@ func Decode[T any](path string, data []byte, v *T) error {
 	switch {
 	case err != nil:
 	case header.Version > Version:
-		return fmt.Errorf("%s has format version %d, and this tunnelctl reads version %d: upgrade tunnelctl", path, header.Version, Version)
+		return fmt.Errorf("%s has format version %d, and this tunnelctl reads version %d: %w", path, header.Version, Version, ErrNewer)
 	case header.Version < 1:
 		return fmt.Errorf("%s is damaged: it has no format version", path)
 	default:
