@@ -26,7 +26,9 @@ func main() {
 	}
 	// Later signals stay caught too: an impatient second Ctrl-C must not cut the clean-up short.
 	ctx, stop := signal.NotifyContext(context.Background(), signals...)
+	stopProfile := profileCPU()
 	code := run(ctx, os.Args[1:], os.Stdin, os.Stdout, os.Stderr)
+	stopProfile()
 	stop()
 	os.Exit(code)
 }
@@ -35,7 +37,7 @@ func main() {
 func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	a := new(app)
 	root := rootCommand(a)
-	root.SetArgs(args)
+	root.SetArgs(joinSwitches(root, args))
 	root.SetIn(stdin)
 	root.SetOut(stdout)
 	root.SetErr(stderr)

@@ -122,7 +122,11 @@ func (a *app) stateDir() string {
 	if os.Geteuid() != 0 {
 		fallback = config.UserStateDir()
 	}
-	return cmp.Or(a.stateDirFlag, os.Getenv("TUNNELCTL_STATE_DIR"), fallback)
+	return cmp.Or(a.chosenStateDir(), fallback)
+}
+
+func (a *app) chosenStateDir() string {
+	return cmp.Or(a.stateDirFlag, os.Getenv("TUNNELCTL_STATE_DIR"))
 }
 
 func (a *app) chosenSocket() string { return cmp.Or(a.socketFlag, os.Getenv("TUNNELCTL_SOCKET")) }

@@ -11,7 +11,12 @@ type verbGroup struct {
 func verbs(a *app) []verbGroup {
 	return []verbGroup{
 		{"On a client:", []*cobra.Command{
-			// up, down, status, set, profile, doctor, daemon
+			upCommand(a),
+			downCommand(a),
+			statusCommand(a),
+			setCommand(a),
+			profileCommand(a),
+			daemonCommand(a),
 		}},
 		{"On a server:", []*cobra.Command{
 			// serve, invite, peers

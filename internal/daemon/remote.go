@@ -1,0 +1,195 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+
+	"golang.org/x/net/http/httpproxy"
+
+	"github.com/tunnelctl/tunnelctl/client"
+	"github.com/tunnelctl/tunnelctl/internal/control"
+	"github.com/tunnelctl/tunnelctl/internal/profile"
+)
+
+// Remote is the command line's side of the daemon. An ordinary user may deal with
+// two: their own, for a tunnel in userspace, and the system's.
+type Remote struct {
+	// Options are those of the user's own daemon.
+	Options
+	// System is the system's socket, or empty if it is the user's own or is not to be used.
+	System string
+}
+
+func call(ctx context.Context, socket, route string, in, out any) error {
+	err := (&control.Client{Path: socket, Role: control.RoleClient}).Call(ctx, route, in, out)
+	if err != nil && ctx.Err() != nil {
+		return errors.New("interrupted")
+	}
+	return err
+}
+
+// call asks the user's own daemon or, if that is not running, the system's.
+func (r Remote) call(ctx context.Context, route string, in, out any) error {
+	err := call(ctx, r.Socket, route, in, out)
+	if errors.Is(err, control.ErrNotRunning) && r.System != "" {
+		return call(ctx, r.System, route, in, out)
+	}
+	return err
+}
+
+// crashed reports whether a daemon that does not answer has left its socket behind.
+func crashed(socket string) bool {
+	info, err := os.Lstat(socket)
+	return err == nil && info.Mode().Type() == fs.ModeSocket
+}
+
+// Status returns the tunnel's status, which without a daemon is down.
+func (r Remote) Status(ctx context.Context) (Status, error) {
+	var s Status
+	if err := r.call(ctx, routeStatus, nil, &s); !errors.Is(err, control.ErrNotRunning) {
+		return s, err
+	}
+	s.Status = client.DownStatus()
+	if crashed(r.Socket) || crashed(r.System) {
+		s.Warnings = append(s.Warnings, "tunnelctl ended without cleaning up; `tunnelctl up` reconnects, and `tunnelctl down` restores the host")
+	}
+	return s, nil
+}
+
+// Up returns once the tunnel carries traffic. It starts a daemon if none runs.
+func (r Remote) Up(ctx context.Context, request profile.Request) (s Status, err error) {
+	in := upRequest{Request: request}
+	if env := httpproxy.FromEnvironment(); env.HTTPSProxy != "" {
+		in.WebProxy = &profile.WebProxy{URL: env.HTTPSProxy, Except: env.NoProxy}
+	}
+	if r.isForSystem(ctx, request) {
+		err = r.call(ctx, routeUp, in, &s)
+	} else {
+		err = call(ctx, r.Socket, routeUp, in, &s)
+	}
+	if !errors.Is(err, control.ErrNotRunning) {
+		return s, err
+	}
+	if err := check(profile.Store{Dir: r.StateDir}, request); err != nil {
+		return s, err
+	}
+	starter, spawnErr := spawn(r.StateDir, r.Socket, r.Logger.Enabled(ctx, slog.LevelDebug))
+	if spawnErr == nil {
+		defer starter.Close()
+	}
+	// Even after a failure: another "up" may have started a daemon first.
+	if err = call(ctx, r.Socket, routeUp, in, &s); spawnErr != nil && errors.Is(err, control.ErrNotRunning) {
+		err = spawnErr
+	}
+	return s, err
+}
+
+// isForSystem reports whether the system's daemon may be asked for a tunnel.
+func (r Remote) isForSystem(ctx context.Context, request profile.Request) bool {
+	if r.System == "" || request.Settings.Userspace() {
+		return false
+	}
+	if !request.Stored() || r.operatesSystem(ctx) {
+		return true
+	}
+	_, err := profile.Store{Dir: r.StateDir}.Resolve(request)
+	return err != nil
+}
+
+func (r Remote) operatesSystem(ctx context.Context) bool {
+	return r.System != "" && call(ctx, r.System, routeProfiles, nil, nil) == nil
+}
+
+// Set changes the running tunnel.
+func (r Remote) Set(ctx context.Context, settings profile.Profile) (s Status, err error) {
+	if err = r.call(ctx, routeSet, setRequest{settings}, &s); errors.Is(err, control.ErrNotRunning) {
+		err = errNoTunnel
+	}
+	return s, err
+}
+
+// Down returns once the host is as it was, and reports whether a tunnel was running.
+func (r Remote) Down(ctx context.Context) (wasUp bool, err error) {
+	var reply downReply
+	err = r.call(ctx, routeDown, nil, &reply)
+	switch {
+	case errors.Is(err, control.ErrDenied) && r.System != "":
+		// Not being allowed to change the system's tunnel matters only if there is one.
+		if s, statusErr := r.Status(ctx); statusErr != nil || s.State != client.Down || s.Error != "" {
+			return false, err
+		}
+	case !errors.Is(err, control.ErrNotRunning):
+		return reply.WasUp, err
+	case crashed(r.System) && !crashed(r.Socket):
+		return false, fmt.Errorf("%w: the system's tunnelctl ended without cleaning up; run the command with sudo", control.ErrDenied)
+	}
+	return false, r.downWithoutDaemon()
+}
+
+func (r Remote) downWithoutDaemon() error {
+	if crashed(r.Socket) {
+		server, err := control.Listen(r.Socket, control.RoleClient) // replaces the stale socket, and then removes it
+		if err != nil {
+			return err
+		}
+		if err := server.Close(); err != nil {
+			return err
+		}
+	}
+	if _, err := os.Stat(r.StateDir); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	unlock, err := lockState(r.StateDir)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	_, err = newKeeper(r.StateDir, r.Logger).down()
+	return err
+}
+
+// Profiles is a set of saved profiles.
+type Profiles interface {
+	Add(name string, p profile.Profile, replace bool) error
+	List() ([]profile.Summary, error)
+	Show(name string) (profile.Shown, error)
+	Remove(name string) error
+}
+
+// Profiles returns those that the user's "up NAME" would find.
+func (r Remote) Profiles(ctx context.Context) Profiles {
+	if r.operatesSystem(ctx) {
+		return remoteProfiles{ctx, r.System}
+	}
+	if err := call(ctx, r.Socket, routeProfiles, nil, nil); err == nil || errors.Is(err, control.ErrDenied) {
+		return remoteProfiles{ctx, r.Socket}
+	}
+	return profile.Store{Dir: r.StateDir}
+}
+
+type remoteProfiles struct {
+	ctx    context.Context
+	socket string
+}
+
+func (r remoteProfiles) Add(name string, p profile.Profile, replace bool) error {
+	return call(r.ctx, r.socket, routeProfileAdd, profileRequest{name, p, replace}, nil)
+}
+
+func (r remoteProfiles) List() (list []profile.Summary, err error) {
+	err = call(r.ctx, r.socket, routeProfiles, nil, &list)
+	return list, err
+}
+
+func (r remoteProfiles) Show(name string) (shown profile.Shown, err error) {
+	err = call(r.ctx, r.socket, routeProfileShow, profileRequest{Name: name}, &shown)
+	return shown, err
+}
+
+func (r remoteProfiles) Remove(name string) error {
+	return call(r.ctx, r.socket, routeProfileRemove, profileRequest{Name: name}, nil)
+}
