@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"slices"
 	"syscall"
 
 	"github.com/tunnelctl/tunnelctl/platform"
@@ -108,8 +107,7 @@ func (h *kernelHost) control(network, address string, c syscall.RawConn) error {
 }
 
 func (h *kernelHost) lookup(ctx context.Context, network, name string) ([]netip.Addr, error) {
-	addrs, err := h.LookupHost(ctx, name)
-	return slices.DeleteFunc(addrs, func(a netip.Addr) bool { return a.Is4() != (network == "ip4") }), err
+	return h.LookupHost(ctx, network, name)
 }
 
 func (h *kernelHost) close(keepKillSwitch bool) error {
