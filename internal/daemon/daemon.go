@@ -44,7 +44,7 @@ type process struct {
 func newKeeper(stateDir string, log *slog.Logger) *keeper {
 	return &keeper{
 		store: profile.Store{Dir: stateDir}, log: log, cleanup: platform.Cleanup,
-		start: func(cfg client.Config) (tunnel, error) { c, err := client.Start(cfg); return closingClient{c}, err },
+		start: func(cfg client.Config) (tunnel, error) { return client.Start(cfg) },
 	}
 }
 

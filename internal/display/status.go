@@ -91,8 +91,6 @@ func Connected(s daemon.Status) string {
 	lines := []string{fmt.Sprintf("Connected to %s as %s.", proxy(s), addresses(s))}
 	if open := listeners(s); open != "" {
 		lines = append(lines, "Listening: "+open+".")
-	} else if s.Interface == "" {
-		lines = append(lines, "Nothing can use this tunnel yet: add --socks5, --http-proxy or --forward.")
 	}
 	for _, warning := range s.Warnings {
 		lines = append(lines, "Warning: "+warning)

@@ -24,6 +24,7 @@ const (
 	maxRetx        = 64
 	defaultRetxMax = 16
 	minMTU         = 576
+	defaultSOCKS5  = ":1080"
 	retxAuto       = "auto"
 	off            = "off"
 )
@@ -83,9 +84,9 @@ func (v *variables) keys() config.Settings {
 		{Key: "interface", Arg: "NAME", Value: config.String(&v.Interface), Help: "the name of the tunnel device"},
 		{Key: "tun-offload", Value: config.Bool(&v.tunOffload), Help: "move packets to and from the device in batches"},
 
-		{Key: "userspace", Value: config.Bool(&v.Userspace), Help: "run without root or a device; reach the tunnel by the next three"},
+		{Key: "userspace", Value: config.Bool(&v.Userspace), Help: "run without root or a device; alone, it offers SOCKS5 on port 1080"},
 		{Key: "socks5", Arg: "[HOST:]PORT", Value: config.HostPort(&v.SOCKS5), Help: "offer a SOCKS5 proxy, on loopback unless HOST is given"},
-		{Key: "http-proxy", Arg: "[HOST:]PORT", Value: config.HostPort(&v.HTTPProxy), Help: "offer an HTTP proxy, likewise"},
+		{Key: "http-proxy", Arg: "[HOST:]PORT", Value: config.HostPort(&v.HTTPProxy), Help: "offer an HTTP proxy, on loopback unless HOST is given"},
 		{Key: "forward", Arg: "SPEC", Value: config.List(&v.Forwards, lowerCase, config.Text), Help: "forward a local port: [tcp:|udp:][BIND:]PORT:HOST:PORT"},
 
 		{Key: "transport", Arg: "auto|h3|h2|h1", Value: config.Choice(&v.transport, "auto", "h3", "h2", "h1"), Help: "the HTTP version; auto uses TCP while UDP is blocked"},

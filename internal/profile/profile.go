@@ -64,6 +64,9 @@ func (p Profile) parse() (*variables, error) {
 	if p["retx-max"] == nil {
 		v.RetxMax = max(v.RetxMax, v.RetxMin)
 	}
+	if v.Userspace && v.SOCKS5 == "" && v.HTTPProxy == "" && len(v.Forwards) == 0 {
+		v.SOCKS5 = defaultSOCKS5 // or nothing could use the tunnel
+	}
 	return v, nil
 }
 
