@@ -16,10 +16,13 @@ func verbs(a *app) []verbGroup {
 			statusCommand(a),
 			setCommand(a),
 			profileCommand(a),
+			doctorCommand(a),
 			daemonCommand(a),
 		}},
 		{"On a server:", []*cobra.Command{
-			// serve, invite, peers
+			serveCommand(a),
+			inviteCommand(a),
+			peersCommand(a),
 		}},
 		{"Anywhere:", []*cobra.Command{
 			versionCommand(a),

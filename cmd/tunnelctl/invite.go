@@ -1,0 +1,177 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tunnelctl/tunnelctl/internal/config"
+	"github.com/tunnelctl/tunnelctl/internal/identity"
+	"github.com/tunnelctl/tunnelctl/internal/invite"
+	"github.com/tunnelctl/tunnelctl/internal/roster"
+)
+
+func inviteCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "invite",
+		Short: "Add, list and revoke a proxy's users",
+		Long:  "Add, list and revoke a proxy's users. This works whether or not the proxy is\nrunning, and takes effect at once.",
+	}
+	cmd.AddCommand(inviteAddCommand(a), inviteListCommand(a), inviteRevokeCommand(a))
+	return cmd
+}
+
+func inviteAddCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "add NAME",
+		Short: "Add a user, and print the invite",
+		Long:  "Add a user, and print one line with the endpoints, a bearer token and the proxy's\nkey pin. The line is a secret, and cannot be shown again.",
+		Example: `  sudo tunnelctl invite add laptop --endpoint vpn.example.net:443 > laptop.invite
+  sudo tunnelctl invite add guest --endpoint vpn.example.net --expires 7d
+  sudo tunnelctl invite add branch --endpoint vpn.example.net --grant 192.168.20.0/24`,
+		Args: arguments(1, "NAME"),
+	}
+	var (
+		inv      invite.Invite
+		user     roster.User
+		certFile string
+	)
+	expiry := config.Scalar(&user.Expires,
+		func(s string) (time.Time, error) { return roster.ParseExpiry(s, time.Now()) }, func(time.Time) string { return "" })
+	settings := config.Settings{
+		{Key: "endpoint", Arg: "HOST:PORT", Value: config.List(&inv.Endpoints, invite.ParseEndpoint, config.Text), Help: "where clients reach the proxy; required, and repeatable"},
+		{Key: "expires", Arg: "WHEN", Value: expiry, Help: "end the invite after a time such as 12h or 30d, or when a date such as 2031-12-31 begins"},
+		{Key: "grant", Arg: "PREFIX", Value: config.Prefixes(&user.Grants), Help: "let the user advertise this network, to join a site; repeatable"},
+		{Key: "cert", Arg: "FILE", Value: config.Path(&certFile), Help: "the certificate that clients will see (default: the one last served, or the proxy's own key)"},
+	}
+	flags, asJSON := settings.AddFlags(cmd.Flags()), jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		if err := settings.Apply(flags); err != nil {
+			return err
+		}
+		if len(inv.Endpoints) == 0 {
+			return config.Errorf("say where clients reach this proxy, as in --endpoint vpn.example.net:443")
+		}
+		inv.Name, inv.Token = args[0], roster.NewToken()
+		user.Name, user.Hash, user.Created = inv.Name, roster.HashOf(inv.Token), time.Now().UTC().Truncate(time.Second)
+		if err := user.Check(); err != nil {
+			return config.Errorf("%w", err)
+		}
+		if inv.Pin, err = identity.PinFor(a.stateDir(), certFile, inv.Endpoints); err != nil {
+			return explainStateError(err)
+		}
+		line, err := inv.Encode()
+		if err != nil {
+			return config.Errorf("%w", err)
+		}
+		if err := roster.Add(a.stateDir(), user); err != nil {
+			return explainStateError(err)
+		}
+		a.noteOwnState(cmd)
+		if *asJSON {
+			err = printJSON(cmd.OutOrStdout(), addedInvite(inv, line))
+		} else {
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), line)
+		}
+		if err != nil { // nobody has the token, so free the name
+			return errors.Join(fmt.Errorf("cannot print the invite: %w", err), roster.Revoke(a.stateDir(), user.Name))
+		}
+		return nil
+	}
+	return cmd
+}
+
+func addedInvite(inv invite.Invite, line string) map[string]string {
+	fields := map[string]string{"invite": line, "url": invite.Template(inv.Endpoints[0]), "token": inv.Token}
+	if inv.Pin != (invite.Pin{}) {
+		fields["pin"] = inv.Pin.String()
+	}
+	return fields
+}
+
+// noteOwnState warns somebody who forgot sudo that the system's proxy is not concerned.
+func (a *app) noteOwnState(cmd *cobra.Command) {
+	if _, err := os.Stat(config.SystemSocket("proxy")); err == nil && a.stateDir() == config.UserStateDir() {
+		fmt.Fprintf(cmd.ErrOrStderr(), "tunnelctl: these are the users in %s; for those of the system's proxy, run with sudo\n", config.Printable(a.stateDir()))
+	}
+}
+
+func explainStateError(err error) error {
+	if errors.Is(err, os.ErrPermission) {
+		return fmt.Errorf("%w; run with sudo, or choose another --state-dir", err)
+	}
+	return err
+}
+
+// listedUser is one element of the output of "invite list --json".
+type listedUser struct {
+	Name    string         `json:"name"`
+	Created time.Time      `json:"created"`
+	Expires *time.Time     `json:"expires"`
+	Expired bool           `json:"expired"`
+	Grants  []netip.Prefix `json:"grants"`
+}
+
+func inviteListCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{Use: "list", Short: "List the users", Args: arguments(0)}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		users, err := roster.Load(a.stateDir())
+		if err != nil {
+			return explainStateError(err)
+		}
+		a.noteOwnState(cmd)
+		listed := []listedUser{}
+		for _, u := range users {
+			one := listedUser{Name: u.Name, Created: u.Created, Expired: u.Expired(time.Now()), Grants: append([]netip.Prefix{}, u.Grants...)}
+			if !u.Expires.IsZero() {
+				one.Expires = &u.Expires
+			}
+			listed = append(listed, one)
+		}
+		slices.SortFunc(listed, func(a, b listedUser) int { return strings.Compare(a.Name, b.Name) })
+		if *asJSON {
+			return printJSON(cmd.OutOrStdout(), listed)
+		}
+		return printUsers(cmd, listed)
+	}
+	return cmd
+}
+
+func printUsers(cmd *cobra.Command, users []listedUser) error {
+	if len(users) == 0 {
+		_, err := fmt.Fprintln(cmd.OutOrStdout(), "No users. Add one with `tunnelctl invite add NAME --endpoint HOST:PORT`.")
+		return err
+	}
+	const layout = "2006-01-02 15:04"
+	table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "NAME\tCREATED\tEXPIRES\tGRANTS")
+	for _, u := range users {
+		expires := "never"
+		if u.Expired {
+			expires = "expired"
+		} else if u.Expires != nil {
+			expires = u.Expires.Local().Format(layout)
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", u.Name, u.Created.Local().Format(layout), expires, prefixCell(u.Grants))
+	}
+	return table.Flush()
+}
+
+func inviteRevokeCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:   "revoke NAME",
+		Short: "Remove a user, whose tunnels close within a second",
+		Args:  arguments(1, "NAME"),
+		RunE: func(_ *cobra.Command, args []string) error {
+			return explainStateError(roster.Revoke(a.stateDir(), args[0]))
+		},
+	}
+}

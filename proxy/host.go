@@ -1,0 +1,179 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"runtime"
+	"slices"
+	"syscall"
+
+	"github.com/tunnelctl/tunnelctl/internal/carrier"
+	"github.com/tunnelctl/tunnelctl/internal/lease"
+	"github.com/tunnelctl/tunnelctl/internal/userspace"
+	"github.com/tunnelctl/tunnelctl/internal/wire"
+	"github.com/tunnelctl/tunnelctl/platform"
+	"github.com/tunnelctl/tunnelctl/tun"
+)
+
+const (
+	// deviceMTU leaves it to each tunnel to say what is too big for it.
+	deviceMTU = 1500
+	portDNS   = 53
+	// portTries bounds the search for a port that is free for TCP and UDP alike.
+	portTries = 16
+)
+
+func (p *Proxy) openSockets(address string) (err error) {
+	if p.udp != nil || p.tcp != nil {
+		return nil
+	}
+	_, port, _ := net.SplitHostPort(address)
+	for range portTries {
+		if err = p.bind(address); port != "0" || !errors.Is(err, syscall.EADDRINUSE) {
+			break
+		}
+	}
+	switch {
+	case errors.Is(err, os.ErrPermission):
+		return fmt.Errorf("%w; run with sudo, or use --userspace with a port above 1023, as in --listen :8443", err)
+	case errors.Is(err, syscall.EADDRINUSE):
+		return fmt.Errorf("%w; stop the program that has the port, or choose another with --listen", err)
+	case errors.Is(err, syscall.EADDRNOTAVAIL):
+		return fmt.Errorf("%w; give --listen an address of this host, or only a port", err)
+	}
+	return err
+}
+
+func (p *Proxy) bind(address string) error {
+	tcp, err := net.Listen("tcp", address)
+	if err != nil {
+		return err
+	}
+	udp, err := carrier.ListenUDP(context.Background(), tcp.Addr().String(), nil, p.warn)
+	if err != nil {
+		tcp.Close()
+		return err
+	}
+	p.tcp, p.udp = tcp, udp
+	return nil
+}
+
+func (p *Proxy) closeSockets() {
+	if p.udp != nil {
+		p.udp.Close()
+	}
+	if p.tcp != nil {
+		p.tcp.Close()
+	}
+}
+
+// openDevice settles the pools, the device and the DNS relay.
+func (p *Proxy) openDevice(cfg *Config) error {
+	if p.pools = slices.Clone(cfg.Pools); len(p.pools) == 0 {
+		p.pools = defaultPools
+	}
+	if cfg.Device != nil {
+		return nil
+	}
+	if !cfg.Userspace {
+		if err := p.openKernel(cfg); err != nil {
+			return err
+		}
+	}
+	// The relay is a network stack of its own, so that it needs neither the
+	// host's port 53 nor a hole in the host's firewall.
+	forwarder := userspace.ForwarderConfig{Addresses: gateways(p.pools), Drops: &p.drops, Logger: p.log}
+	if resolvers := userspace.HostResolvers(); len(resolvers) > 0 {
+		forwarder.DNS = netip.AddrPortFrom(resolvers[0], portDNS)
+		p.relay = userspace.NewForwarder(forwarder)
+	}
+	if cfg.Userspace {
+		if p.device = p.relay; p.device == nil {
+			p.device = userspace.NewForwarder(forwarder)
+		}
+	}
+	return nil
+}
+
+func (p *Proxy) openKernel(cfg *Config) error {
+	if runtime.GOOS != "linux" {
+		return errors.New("only Linux can forward in the kernel; use --userspace")
+	}
+	device, err := tun.Open(tun.Config{NoOffload: cfg.NoOffload, Warn: p.warn})
+	if errors.Is(err, os.ErrPermission) {
+		return fmt.Errorf("%w; run with sudo, or use --userspace", err)
+	} else if err != nil {
+		return fmt.Errorf("%w; use --userspace where there is no TUN device", err)
+	}
+	p.device = device
+	if p.host, err = platform.OpenProxy(platform.Options{StateDir: cfg.StateDir, Logger: cfg.Logger}); err != nil {
+		return err
+	}
+	p.undo = append(p.undo, p.host.Close)
+	if len(cfg.Pools) == 0 && !hasIPv6(device.Name()) {
+		p.pools = p.pools[:1]
+		p.log.Info("IPv6 is off on this host, so clients get only IPv4 addresses")
+	}
+	return p.host.Apply(p.hostState(nil))
+}
+
+func hasIPv6(device string) bool {
+	disabled, err := os.ReadFile("/proc/sys/net/ipv6/conf/" + device + "/disable_ipv6")
+	return err == nil && string(disabled) == "0\n"
+}
+
+func (p *Proxy) hostState(sites []netip.Prefix) platform.ProxyState {
+	state := platform.ProxyState{Interface: p.device.Name(), MTU: deviceMTU, Routes: sites, NAT: p.nat}
+	for _, pool := range p.pools {
+		state.Addresses = append(state.Addresses, netip.PrefixFrom(lease.Gateway(pool), pool.Bits()))
+	}
+	return state
+}
+
+func (p *Proxy) devices() []tun.Device {
+	return slices.Compact(slices.DeleteFunc([]tun.Device{p.device, p.relay}, func(d tun.Device) bool { return d == nil }))
+}
+
+func (p *Proxy) closeDevices() {
+	for _, dev := range p.devices() {
+		dev.Close()
+	}
+}
+
+// watchHost keeps the policy in step with the host's own addresses.
+func (p *Proxy) watchHost() error {
+	stop, err := platform.WatchAddresses(func(own []netip.Addr) {
+		subnets, _ := net.InterfaceAddrs() // without them, own is still closed
+		own = slices.Concat(own, sharedAddresses(subnets))
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		p.hostAddrs = own
+		p.compile(p.rules.Load().Settings)
+	})
+	if err != nil {
+		return fmt.Errorf("reading this host's addresses: %w", err)
+	}
+	p.undo = append(p.undo, func() error { stop(); return nil })
+	return nil
+}
+
+// sharedAddresses returns the addresses at which a router listens besides its
+// own: IPv4's subnet broadcast, and IPv6's subnet-router anycast (RFC 4291, section 2.6.1).
+func sharedAddresses(subnets []net.Addr) (addrs []netip.Addr) {
+	for _, subnet := range subnets {
+		prefix, err := netip.ParsePrefix(subnet.String())
+		if err != nil || prefix.Addr().BitLen()-prefix.Bits() < 2 {
+			continue
+		}
+		if span := wire.Routes([]netip.Prefix{prefix}, 0)[0]; prefix.Addr().Is4() {
+			addrs = append(addrs, span.EndIP)
+		} else {
+			addrs = append(addrs, span.StartIP)
+		}
+	}
+	return addrs
+}
