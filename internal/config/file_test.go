@@ -40,6 +40,7 @@ var readable = map[string]Values{
 	`name = "a # b" # c`:              {"name": {"a # b"}},
 	"  NAME=plain words  # c":         {"name": {"plain words"}},
 	"name = “curly”":                  {"name": {"curly"}},
+	"```toml\nname = fenced\n```":     {"name": {"fenced"}},
 	"name = 1.50":                     {"name": {"1.50"}},
 	"name = 0x10":                     {"name": {"0x10"}},
 	"name = 1_000":                    {"name": {"1_000"}},

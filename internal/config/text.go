@@ -101,7 +101,13 @@ func Decode(data []byte) (string, error) {
 	return strings.Join(lines, "\n"), nil
 }
 
-func isComment(line string) bool { return strings.HasPrefix(strings.TrimSpace(line), "#") }
+// codeFence is the line that Markdown puts around text, and that gets copied with it.
+var codeFence = regexp.MustCompile("^```[a-z]{0,9}$")
+
+func isComment(line string) bool {
+	line = strings.TrimSpace(line)
+	return strings.HasPrefix(line, "#") || codeFence.MatchString(line)
+}
 
 // Unquote removes the space around s and one pair of quotes, straight or typographic.
 func Unquote(s string) string {

@@ -175,7 +175,7 @@ func queue(s daemon.Status) []string {
 func mtu(s daemon.Status) string {
 	state := map[string]string{
 		"base": " (still probing)", "searching": " (still probing)", "error": " (the path drops even small probes)",
-	}[strings.ToLower(s.PMTUState)]
+	}[s.PMTUState]
 	return fmt.Sprint(s.MTU, state)
 }
 
