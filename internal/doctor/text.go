@@ -1,0 +1,32 @@
+package doctor
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// Line is a finding as a row of a table.
+func (f Finding) Line() string {
+	result := string(f.Result)
+	if f.Result == failed {
+		result = "FAILED"
+	}
+	return fmt.Sprintf("%-8s %-12s %s\n", result, f.Check, f.Detail)
+}
+
+// Advice is what follows the table: the remedy for the first failure or, if there is none, for each warning.
+func (r Report) Advice() string {
+	var text strings.Builder
+	var given []Cause
+	for _, f := range r.Checks {
+		if f.Cause != "" && !slices.Contains(given, f.Cause) && (r.OK || f.Cause == r.Cause || f.Cause == inTheWay) {
+			given = append(given, f.Cause)
+			fmt.Fprintf(&text, "\n%s: %s\n", f.Cause, f.Remedy)
+		}
+	}
+	if given == nil {
+		return "\nNothing is wrong.\n"
+	}
+	return text.String()
+}
