@@ -23,7 +23,7 @@ type clientHost interface {
 	close()
 
 	// protect keeps a socket outside the tunnel.
-	protect(fd int, network string, peer netip.AddrPort) error
+	protect(fd int, peer netip.AddrPort) error
 	// resolvers are the name servers that the host would use without the tunnel.
 	resolvers() []netip.Addr
 	// uplinks describes the addresses and default routes outside the tunnel.
@@ -97,20 +97,20 @@ func (c *Client) Apply(state ClientState) error {
 // switch. It fits net.Dialer. address must be the peer's, so for a socket that
 // is not connected pass the proxy's "ip:port" in place of the local one.
 func (c *Client) Control(network, address string, conn syscall.RawConn) error {
-	return control(c.host.protect, network, address, conn)
+	return control(c.host.protect, address, conn)
 }
 
 // Bypass is [Client.Control] for a process other than the one that runs the
 // tunnel. On macOS, a kill switch passes only the peers that the tunnel has used.
 func Bypass(network, address string, conn syscall.RawConn) error {
-	return control(bypass, network, address, conn)
+	return control(bypass, address, conn)
 }
 
-func control(protect func(int, string, netip.AddrPort) error, network, address string, conn syscall.RawConn) error {
+func control(protect func(int, netip.AddrPort) error, address string, conn syscall.RawConn) error {
 	peer, _ := netip.ParseAddrPort(address) // Linux has no use for it
 	peer = netip.AddrPortFrom(peer.Addr().Unmap(), peer.Port())
 	var err error
-	if rawErr := conn.Control(func(fd uintptr) { err = protect(int(fd), network, peer) }); rawErr != nil {
+	if rawErr := conn.Control(func(fd uintptr) { err = protect(int(fd), peer) }); rawErr != nil {
 		return rawErr
 	}
 	if err != nil {

@@ -41,11 +41,11 @@ func (h *linuxClient) close() {
 	h.kernel.close()
 }
 
-func (h *linuxClient) protect(fd int, network string, peer netip.AddrPort) error {
-	return bypass(fd, network, peer)
+func (h *linuxClient) protect(fd int, peer netip.AddrPort) error {
+	return bypass(fd, peer)
 }
 
-func bypass(fd int, _ string, _ netip.AddrPort) error {
+func bypass(fd int, _ netip.AddrPort) error {
 	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, socketMark)
 }
 

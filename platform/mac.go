@@ -22,7 +22,7 @@ type macSystem interface {
 	// addRoute and deleteRoute act on a route straight to an interface.
 	addRoute(dst netip.Prefix, index int) error
 	deleteRoute(dst netip.Prefix, index int) error
-	bind(fd int, network string, index int) error
+	bind(fd, index int) error
 	run(input, name string, args ...string) (string, error)
 	// hold starts a program whose input ends when this process dies.
 	hold(name string, args ...string) (heldProgram, error)
@@ -81,10 +81,10 @@ func (h *macClient) close() {
 
 func (h *macClient) resolvers() []netip.Addr { return h.dns.outsideServers() }
 
-func (h *macClient) protect(fd int, network string, peer netip.AddrPort) error {
+func (h *macClient) protect(fd int, peer netip.AddrPort) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if err := bindOutside(h.sys, fd, network, peer, h.device); err != nil {
+	if err := bindOutside(h.sys, fd, peer, h.device); err != nil {
 		return err
 	}
 	return h.pf.admit(peer)

@@ -21,10 +21,11 @@ var pfTokenPattern = regexp.MustCompile(`Token : (\d+)`)
 type macFirewall struct {
 	sys macSystem
 
-	anchor string // empty while pf is not in use
-	device string
-	fenced []netip.Prefix
-	peers  []netip.AddrPort // oldest first
+	anchor  string // empty while pf is not in use
+	enabled bool   // pf was last seen to be on, and to evaluate the anchor
+	device  string
+	fenced  []netip.Prefix
+	peers   []netip.AddrPort // oldest first
 
 	loaded, listing string // the rules as we gave them, and as pfctl then showed them
 	// deadMan empties the anchor if this process dies.
@@ -98,7 +99,6 @@ func (f *macFirewall) apply(j *journal, s ClientState, want plan, p *pass) error
 	if err := j.save(); err != nil {
 		return err
 	}
-	first := f.anchor == ""
 	f.anchor = j.Anchor
 	if s.KillSwitch {
 		f.disarm()
@@ -112,10 +112,12 @@ func (f *macFirewall) apply(j *journal, s ClientState, want plan, p *pass) error
 		p.note("firewall")
 		f.loaded = ""
 	}
-	if err := f.load(); err != nil || !first && !p.distrust {
+	if err := f.load(); err != nil || f.enabled && !p.distrust {
 		return err
 	}
-	return f.enable(j, p)
+	err := f.enable(j, p)
+	f.enabled = err == nil
+	return err
 }
 
 // enable takes a reference on pf, which stays on while any program holds one.
@@ -183,7 +185,7 @@ func (f *macFirewall) undo(j *journal) error {
 		_, _ = f.sys.run("", pfctl, "-X", j.PFToken) // fails if pf has been turned off since
 	}
 	f.disarm()
-	f.anchor, f.loaded = "", ""
+	f.anchor, f.loaded, f.enabled = "", "", false
 	j.Anchor, j.PFToken, j.KillSwitch = "", "", false
 	return nil
 }

@@ -63,7 +63,7 @@ func (s macSurvey) surroundings(tunnel int) (around surroundings) {
 
 // bindOutside binds a socket to the interface that would lead to peer without the
 // tunnel. If there is none it fails, since an unbound socket would use the tunnel.
-func bindOutside(sys macSystem, fd int, network string, peer netip.AddrPort, tunnel string) error {
+func bindOutside(sys macSystem, fd int, peer netip.AddrPort, tunnel string) error {
 	if peer.Addr().IsLoopback() || peer.Addr().Zone() != "" {
 		return nil
 	}
@@ -86,7 +86,7 @@ func bindOutside(sys macSystem, fd int, network string, peer netip.AddrPort, tun
 	if best == nil {
 		return fmt.Errorf("no route to %s: %w", peer.Addr(), syscall.ENETUNREACH)
 	}
-	return sys.bind(fd, network, best.index)
+	return sys.bind(fd, best.index)
 }
 
 // macRoutesFor returns the routes that draw the tunnel's traffic to it without

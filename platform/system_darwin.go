@@ -21,8 +21,8 @@ func newProxyHost(*journal) (proxyHost, error) {
 	return nil, fmt.Errorf("on macOS a proxy needs --userspace: %w", errors.ErrUnsupported)
 }
 
-func bypass(fd int, network string, peer netip.AddrPort) error {
-	return bindOutside(darwin{}, fd, network, peer, "")
+func bypass(fd int, peer netip.AddrPort) error {
+	return bindOutside(darwin{}, fd, peer, "")
 }
 
 func watchAddressChanges(notify func()) (stop func(), err error) { return darwin{}.watch(notify) }
@@ -67,7 +67,7 @@ func (darwin) interfaces() ([]macInterface, error) {
 	return list, err
 }
 
-func (darwin) bind(fd int, _ string, index int) error {
+func (darwin) bind(fd, index int) error {
 	local, err := unix.Getsockname(fd)
 	if err != nil {
 		return err
