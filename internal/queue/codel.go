@@ -1,0 +1,55 @@
+package queue
+
+import (
+	"math"
+	"time"
+
+	"github.com/tunnelctl/tunnelctl/internal/drop"
+	"github.com/tunnelctl/tunnelctl/internal/packet"
+)
+
+// codel is one flow's state for RFC 8289.
+type codel struct {
+	standingAt time.Duration // when a delay above the target counts as standing; 0 if below it
+	nextSignal time.Duration
+	count      int32
+	lastCount  int32
+	signalling bool
+}
+
+// dequeue returns a flow's next packet, after the drops or the mark that are due.
+func (q *Queue) dequeue(now time.Duration, f *flow) *packet.Buffer {
+	for {
+		b := q.take(f)
+		if b == nil || q.Plain || now-b.Queued < q.Target || f.bytes <= packet.MaxSize {
+			f.standingAt, f.signalling = 0, false
+			return b
+		}
+		if !f.due(now, q.Interval) || packet.MarkCE(b.Bytes()) {
+			return b
+		}
+		q.discard(b, drop.CoDel)
+	}
+}
+
+// due reports whether a packet that has waited too long is to carry a signal.
+// Signals come at interval/sqrt(count), for as long as the delay stands.
+func (c *codel) due(now, interval time.Duration) bool {
+	switch {
+	case c.standingAt == 0:
+		c.standingAt = now + interval
+		return false
+	case now < c.standingAt, c.signalling && now < c.nextSignal:
+		return false
+	case c.signalling:
+		c.count++
+	default:
+		// A queue that was controlled a moment ago resumes at the rate that did it (section 5.5).
+		if c.count -= c.lastCount; c.count < 1 || now-c.nextSignal >= 16*interval {
+			c.count = 1
+		}
+		c.signalling, c.lastCount, c.nextSignal = true, c.count, now
+	}
+	c.nextSignal += time.Duration(float64(interval) / math.Sqrt(float64(c.count)))
+	return true
+}

@@ -1,0 +1,58 @@
+package timestamp
+
+import "time"
+
+const (
+	// Timers fire a millisecond late at best, so packets leave in quanta. A
+	// sender with a backlog may also make up for a wake-up that came later still.
+	quantum      = 2 * time.Millisecond
+	lateQuantum  = 4 * time.Millisecond
+	quantumFloor = 3 * packetSize
+)
+
+// pacer is a token bucket that may go one packet into debt.
+type pacer struct {
+	rate       float64 // bytes per second
+	tokens     float64
+	filled     time.Duration
+	backlogged bool          // packets have had to wait, and some still do
+	blocked    time.Duration // when one last had to
+	limited    float64       // seconds' worth sent while backlogged, since last taken
+}
+
+func (p *pacer) fill(now time.Duration) {
+	if now == p.filled {
+		return
+	}
+	burst := quantum
+	if p.backlogged {
+		burst = lateQuantum
+	}
+	p.tokens = min(p.tokens+p.rate*(now-p.filled).Seconds(), max(p.rate*burst.Seconds(), quantumFloor))
+	p.filled = now
+}
+
+// next returns when a waiting packet may leave.
+func (p *pacer) next(now time.Duration) time.Duration {
+	if p.fill(now); p.tokens >= 0 {
+		return now
+	}
+	p.backlogged, p.blocked = true, now
+	return now + seconds(-p.tokens/p.rate) + time.Microsecond
+}
+
+func (p *pacer) spend(now time.Duration, size int) {
+	p.fill(now)
+	// Packets that do not wait for the pacer must not run up a debt without end.
+	if p.tokens = max(p.tokens-float64(size), -quantumFloor); p.backlogged {
+		p.limited += float64(size) / p.rate
+	}
+}
+
+// takeLimited returns for how many seconds the pace has been the limit since the last call.
+func (p *pacer) takeLimited() (limited float64) {
+	limited, p.limited = p.limited, 0
+	return limited
+}
+
+func seconds(s float64) time.Duration { return time.Duration(s * float64(time.Second)) }
