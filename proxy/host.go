@@ -7,11 +7,15 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"syscall"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/tunnelctl/tunnelctl/internal/carrier"
+	"github.com/tunnelctl/tunnelctl/internal/config"
 	"github.com/tunnelctl/tunnelctl/internal/lease"
 	"github.com/tunnelctl/tunnelctl/internal/userspace"
 	"github.com/tunnelctl/tunnelctl/internal/wire"
@@ -110,7 +114,7 @@ func (p *Proxy) openKernel(cfg *Config) error {
 		return fmt.Errorf("%w; use --userspace where there is no TUN device", err)
 	}
 	p.device = device
-	if p.host, err = platform.OpenProxy(platform.Options{StateDir: cfg.StateDir, Logger: cfg.Logger}); err != nil {
+	if p.host, err = platform.OpenProxy(platform.Options{StateDir: journalDir(cfg.StateDir), Logger: cfg.Logger}); err != nil {
 		return err
 	}
 	p.undo = append(p.undo, p.host.Close)
@@ -119,6 +123,15 @@ func (p *Proxy) openKernel(cfg *Config) error {
 		p.log.Info("IPv6 is off on this host, so clients get only IPv4 addresses")
 	}
 	return p.host.Apply(p.hostState(nil))
+}
+
+// journalDir is where changes to the host are recorded. They end with a reboot,
+// so the runtime directory will do if the state directory cannot be written.
+func journalDir(stateDir string) string {
+	if err := unix.Access(stateDir, unix.W_OK); stateDir == "" || errors.Is(err, unix.EROFS) || errors.Is(err, unix.EACCES) {
+		return filepath.Dir(config.SystemSocket("proxy"))
+	}
+	return stateDir
 }
 
 func hasIPv6(device string) bool {
