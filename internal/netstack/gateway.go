@@ -1,7 +1,6 @@
 package netstack
 
 import (
-	"net"
 	"net/netip"
 
 	"gvisor.dev/gvisor/pkg/tcpip/header"
@@ -31,7 +30,7 @@ type Request struct {
 }
 
 // Accept completes the handshake.
-func (r *Request) Accept() (net.Conn, error) {
+func (r *Request) Accept() (*TCPConn, error) {
 	queue := new(waiter.Queue)
 	ep, err := r.syn.CreateEndpoint(queue)
 	r.syn.Complete(err != nil)

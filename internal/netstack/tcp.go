@@ -138,6 +138,7 @@ func (s *Stack) failDial(pkt []byte, info *packet.Info) {
 type TCPConn struct {
 	*gonet.TCPConn
 	ep            tcpip.Endpoint
+	queue         *waiter.Queue
 	local, remote net.Addr
 	closed        atomic.Bool
 }
@@ -150,6 +151,7 @@ func newTCPConn(queue *waiter.Queue, ep tcpip.Endpoint) *TCPConn {
 	return &TCPConn{
 		TCPConn: gonet.NewTCPConn(queue, ep),
 		ep:      ep,
+		queue:   queue,
 		local:   net.TCPAddrFromAddrPort(toAddrPort(local.Addr, local.Port)),
 		remote:  net.TCPAddrFromAddrPort(toAddrPort(remote.Addr, remote.Port)),
 	}
@@ -175,6 +177,22 @@ func (c *TCPConn) Write(b []byte) (int, error) {
 func (c *TCPConn) SetLinger(seconds int) error {
 	c.ep.SocketOptions().SetLinger(tcpip.LingerOption{Enabled: seconds == 0})
 	return nil
+}
+
+// AwaitEnd waits until the peer has taken all that was written and both sides
+// have closed, or the connection has failed. Until then it holds its buffers,
+// even after Close.
+func (c *TCPConn) AwaitEnd() {
+	entry, changed := waiter.NewChannelEntry(waiter.EventHUp | waiter.EventErr)
+	c.queue.EventRegister(&entry)
+	defer c.queue.EventUnregister(&entry)
+	for {
+		switch tcp.EndpointState(c.ep.State()) {
+		case tcp.StateTimeWait, tcp.StateClose, tcp.StateError:
+			return
+		}
+		<-changed
+	}
 }
 
 // Close implements net.Conn.

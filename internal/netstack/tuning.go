@@ -27,8 +27,13 @@ func (s *Stack) tuneTCP(b buffers) {
 		&tcpip.TCPReceiveBufferSizeRangeOption{Min: tcp.MinBufferSize, Default: b.receive, Max: b.most},
 		new(tcpip.TCPModerateReceiveBufferOption(true)),
 		new(tcpip.TCPSACKEnabled(true)),
+		// RFC 6675's recovery, not RACK: after a burst of losses gVisor's RACK can
+		// fall into repairing one segment per timeout.
 		new(tcpip.TCPRecovery(0)),
-		new(tcpip.CongestionControlOption("cubic")),
+		// gVisor's CUBIC rounds its window down on every ACK, so it grows more
+		// slowly than Reno's.
+		new(tcpip.CongestionControlOption("reno")),
+		// A gateway's connections stop counting against its bounds when they close.
 		new(tcpip.TCPTimeWaitTimeoutOption(10 * time.Second)),
 	} {
 		must(s.stack.SetTransportProtocolOption(tcp.ProtocolNumber, option))

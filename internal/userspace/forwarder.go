@@ -198,4 +198,5 @@ func (f gateway) HandleTCP(r *netstack.Request) {
 	defer near.Close()
 	defer context.AfterFunc(f.ctx, func() { reset(near) })()
 	relay(near, far)
+	near.AwaitEnd() // a client that does not read keeps paying for the flow
 }

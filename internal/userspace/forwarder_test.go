@@ -1,0 +1,226 @@
+package userspace
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net"
+	"net/netip"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/tunnelctl/tunnelctl/internal/drop"
+	"github.com/tunnelctl/tunnelctl/internal/netlab/devlink"
+	"github.com/tunnelctl/tunnelctl/internal/packet"
+	"github.com/tunnelctl/tunnelctl/tun"
+)
+
+var gateway4 = netip.MustParseAddr("100.96.0.1")
+
+func newForwarder(t *testing.T, cfg ForwarderConfig) *Forwarder {
+	cfg.Addresses = []netip.Addr{gateway4}
+	f := NewForwarder(cfg)
+	t.Cleanup(func() { f.Close() })
+	return f
+}
+
+// behind returns a stack whose packets go to f.
+func behind(t *testing.T, f *Forwarder) *tun.Stack {
+	s := tun.NewStack()
+	t.Cleanup(devlink.Join(s, f))
+	if err := s.SetAddresses([]netip.Addr{client4, client6}); err != nil {
+		t.Fatal(err)
+	}
+	return s
+}
+
+func listenLoopback(t *testing.T, host string) (net.Listener, net.PacketConn) {
+	l, err := net.Listen("tcp", host+":0")
+	if err != nil {
+		t.Skip("no such loopback address:", err)
+	}
+	socket := must(net.ListenPacket("udp", host+":0"))
+	t.Cleanup(func() { l.Close(); socket.Close() })
+	return l, socket
+}
+
+func readPacket(t *testing.T, f *Forwarder) ([]byte, packet.Info) {
+	t.Helper()
+	defer time.AfterFunc(patience, func() { f.Close() }).Stop()
+	bufs, sizes := [][]byte{make([]byte, 1600)}, []int{0}
+	must(f.Read(bufs, sizes, 16))
+	pkt := bufs[0][16:][:sizes[0]]
+	return pkt, parsed(t, pkt)
+}
+
+func parsed(t *testing.T, pkt []byte) (info packet.Info) {
+	t.Helper()
+	if err := packet.Parse(pkt, &info); err != nil {
+		t.Fatal(err)
+	}
+	return info
+}
+
+func TestForwarderCarriesTCPAndUDP(t *testing.T) {
+	for _, host := range []string{"127.0.0.1", "[::1]"} {
+		t.Run(host, func(t *testing.T) {
+			s := behind(t, newForwarder(t, ForwarderConfig{}))
+			l, socket := listenLoopback(t, host)
+			serveTCP(t, l, echo)
+			serveUDP(t, socket, bytes.Clone)
+			checkStream(t, open(t, must(s.DialContext(t.Context(), "tcp", l.Addr().String()))), 4<<20)
+			c := open(t, must(s.DialContext(t.Context(), "udp", socket.LocalAddr().String())))
+			for _, size := range []int{0, 1, 1400, 9000} {
+				checkDatagram(t, c, noise(size), noise(size))
+			}
+			l.Close()
+			if _, err := s.DialContext(t.Context(), "tcp", l.Addr().String()); !errors.Is(err, syscall.ECONNREFUSED) {
+				t.Errorf("closed port: %v", err)
+			}
+		})
+	}
+}
+
+// A server that has sent everything and closed resets whatever else it is sent.
+// That must not cost the client the part that it has yet to read.
+func TestForwarderDeliversTheTailToAClientThatKeepsSending(t *testing.T) {
+	s := behind(t, newForwarder(t, ForwarderConfig{}))
+	l, _ := listenLoopback(t, "127.0.0.1")
+	serveTCP(t, l, func(c net.Conn) { _, _ = c.Write([]byte("last words")) })
+	c := open(t, must(s.DialContext(t.Context(), "tcp", l.Addr().String())))
+	if got, err := io.ReadAll(c); string(got) != "last words" || err != nil {
+		t.Fatalf("got %q, %v", got, err)
+	}
+	if _, err := c.Write(make([]byte, 16<<20)); err != nil {
+		t.Errorf("the client was reset: %v", err)
+	}
+}
+
+func TestForwarderOwnAddressOffersOnlyDNSAndPing(t *testing.T) {
+	_, socket := listenLoopback(t, "127.0.0.1")
+	serveUDP(t, socket, bytes.Clone)
+	s := behind(t, newForwarder(t, ForwarderConfig{DNS: addrPortOf(socket.LocalAddr())}))
+	checkDatagram(t, open(t, must(s.DialContext(t.Context(), "udp", "100.96.0.1:53"))), []byte("query"), []byte("query"))
+	if _, err := s.DialContext(t.Context(), "tcp", "100.96.0.1:22"); !errors.Is(err, syscall.ECONNREFUSED) {
+		t.Errorf("TCP to another port: %v", err)
+	}
+	c := open(t, must(s.DialContext(t.Context(), "udp", "100.96.0.1:54")))
+	must(c.Write(nil))
+	if _, err := c.Read(nil); !errors.Is(err, syscall.ECONNREFUSED) {
+		t.Errorf("UDP to another port: %v", err)
+	}
+
+	f := newForwarder(t, ForwarderConfig{})
+	_ = f.Write([][]byte{packet.AppendEcho(nil, client4, gateway4, 1, 2, false, []byte("data"))})
+	if got, _ := readPacket(t, f); !bytes.Equal(got, packet.AppendEcho(nil, gateway4, client4, 1, 2, true, []byte("data"))) {
+		t.Errorf("ping: got %x", got)
+	}
+}
+
+func TestForwarderCarriesPing(t *testing.T) {
+	for from, to := range map[netip.Addr]netip.Addr{client4: loopback4, client6: netip.IPv6Loopback()} {
+		probe, err := dialPing(to)
+		if err != nil {
+			t.Skip(err)
+		}
+		probe.Close()
+		f := newForwarder(t, ForwarderConfig{})
+		for _, client := range []netip.Addr{from, from.Next()} { // with one identifier
+			_ = f.Write([][]byte{packet.AppendEcho(nil, client, to, 77, 5, false, client.AsSlice())})
+			if got, _ := readPacket(t, f); !bytes.Equal(got, packet.AppendEcho(nil, to, client, 77, 5, true, client.AsSlice())) {
+				t.Errorf("ping from %v: got %x", client, got)
+			}
+		}
+	}
+}
+
+func TestForwarderRefusesOtherProtocols(t *testing.T) {
+	var drops drop.Counters
+	f := newForwarder(t, ForwarderConfig{Drops: &drops})
+	const gre = 47
+	pkt := appendIP(nil, client4, gateway4, gre, 0)
+	info := parsed(t, pkt)
+	_ = f.Write([][]byte{pkt})
+	if got, _ := readPacket(t, f); !bytes.Equal(got, packet.AppendUnreachable(nil, pkt, &info, drop.Prohibited)) || drops.Count(drop.Prohibited) != 1 {
+		t.Errorf("got %x, with drops %v", got, drops.Snapshot())
+	}
+}
+
+func TestOneHost(t *testing.T) {
+	for addr, want := range map[string]bool{
+		"0.0.0.0": false, "::": false, "224.0.0.1": false, "ff02::1": false, "255.255.255.255": false, "192.0.2.1": true, "2001:db8::1": true,
+	} {
+		if oneHost(netip.MustParseAddr(addr)) != want {
+			t.Errorf("oneHost(%s) is not %v", addr, want)
+		}
+	}
+}
+
+func TestForwarderFragmentsIPv6RepliesAfterTooBig(t *testing.T) {
+	_, socket := listenLoopback(t, "[::1]")
+	serveUDP(t, socket, bytes.Clone)
+	f := newForwarder(t, ForwarderConfig{})
+	request := appendUDP(nil, netip.AddrPortFrom(client6, 5000), addrPortOf(socket.LocalAddr()), noise(1400))
+	_ = f.Write([][]byte{request})
+	reply, info := readPacket(t, f)
+	if info.Fragment {
+		t.Fatal("a reply that fits 1500 bytes was fragmented")
+	}
+	info.Src = origin6 // no error is made for a packet from loopback
+	tooBig := packet.AppendTooBig(nil, reply, &info, 1300)
+	_ = f.Write([][]byte{tooBig, request})
+	if first, info := readPacket(t, f); !info.Fragment || len(first) > 1300 || len(first) < 1290 {
+		t.Errorf("after a too-big of 1300: %d bytes, fragment %v", len(first), info.Fragment)
+	}
+}
+
+func TestForwarderBoundsConnectionsPerClient(t *testing.T) {
+	var drops drop.Counters
+	f := newForwarder(t, ForwarderConfig{Drops: &drops})
+	f.flows = newFlowTable(4)
+	s := behind(t, f)
+	l, _ := listenLoopback(t, "127.0.0.1")
+	serveTCP(t, l, echo)
+	for range 2 {
+		open(t, must(s.DialContext(t.Context(), "tcp", l.Addr().String())))
+	}
+	if _, err := s.DialContext(t.Context(), "tcp", l.Addr().String()); !errors.Is(err, syscall.ECONNREFUSED) || drops.Count(drop.QueueFull) != 1 {
+		t.Errorf("third connection: %v, with drops %v", err, drops.Snapshot())
+	}
+}
+
+func TestFlowTableDisplacesOnlyAClientsOwnSilentFlows(t *testing.T) {
+	table := newFlowTable(4)
+	defer table.close()
+	_, server := listenLoopback(t, "127.0.0.1")
+	add := func(client netip.Addr, port uint16, idle time.Duration) *flow {
+		s := must(net.DialUDP("udp", nil, server.LocalAddr().(*net.UDPAddr)))
+		f := &flow{key: flowKey{from: netip.AddrPortFrom(client, port)}, socket: s, idle: idle}
+		return table.add(f, func() { _, _ = s.Read(make([]byte, 1)) })
+	}
+	first, second := add(client4, 1, time.Hour), add(client4, 2, time.Hour)
+	table.touch(first.key)
+	add(client4, 3, time.Hour)
+	if table.touch(first.key) == nil || table.touch(second.key) != nil {
+		t.Error("the longest silent flow was not the one displaced")
+	}
+	add(client6, 1, time.Hour)
+	if !table.reserve(client6) {
+		t.Fatal("no room below the bounds")
+	}
+	if add(origin4, 1, time.Hour) != nil || table.touch(first.key) == nil {
+		t.Error("a newcomer displaced another client's flow")
+	}
+	table.release(client6)
+
+	brief := add(origin4, 1, time.Millisecond)
+	var expired atomic.Bool
+	defer time.AfterFunc(patience, func() { expired.Store(true) }).Stop()
+	for brief.socket.SetWriteDeadline(time.Time{}) == nil {
+		if time.Sleep(time.Millisecond); expired.Load() {
+			t.Fatal("an idle flow's socket stayed open")
+		}
+	}
+}
