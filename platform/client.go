@@ -97,20 +97,10 @@ func (c *Client) Apply(state ClientState) error {
 // switch. It fits net.Dialer. address must be the peer's, so for a socket that
 // is not connected pass the proxy's "ip:port" in place of the local one.
 func (c *Client) Control(network, address string, conn syscall.RawConn) error {
-	return control(c.host.protect, address, conn)
-}
-
-// Bypass is [Client.Control] for a process other than the one that runs the
-// tunnel. On macOS, a kill switch passes only the peers that the tunnel has used.
-func Bypass(network, address string, conn syscall.RawConn) error {
-	return control(bypass, address, conn)
-}
-
-func control(protect func(int, netip.AddrPort) error, address string, conn syscall.RawConn) error {
 	peer, _ := netip.ParseAddrPort(address) // Linux has no use for it
 	peer = netip.AddrPortFrom(peer.Addr().Unmap(), peer.Port())
 	var err error
-	if rawErr := conn.Control(func(fd uintptr) { err = protect(int(fd), peer) }); rawErr != nil {
+	if rawErr := conn.Control(func(fd uintptr) { err = c.host.protect(int(fd), peer) }); rawErr != nil {
 		return rawErr
 	}
 	if err != nil {

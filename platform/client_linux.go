@@ -41,11 +41,7 @@ func (h *linuxClient) close() {
 	h.kernel.close()
 }
 
-func (h *linuxClient) protect(fd int, peer netip.AddrPort) error {
-	return bypass(fd, peer)
-}
-
-func bypass(fd int, _ netip.AddrPort) error {
+func (*linuxClient) protect(fd int, _ netip.AddrPort) error {
 	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, socketMark)
 }
 

@@ -76,7 +76,7 @@ func bindOutside(sys macSystem, fd int, peer netip.AddrPort, tunnel string) erro
 	for _, r := range host.routes {
 		// Every utun has a scoped default route, whether or not it leads anywhere.
 		vpn := slices.ContainsFunc(host.interfaces, func(i macInterface) bool { return i.index == r.index && i.isVPN() })
-		if r.index == device.index || !r.dst.Contains(peer.Addr()) || vpn && (r.scoped || tunnel == "") {
+		if r.index == device.index || !r.dst.Contains(peer.Addr()) || vpn && r.scoped {
 			continue
 		}
 		if best == nil || best.scoped && !r.scoped || best.scoped == r.scoped && r.dst.Bits() > best.dst.Bits() {

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"net/netip"
 	"os/exec"
 	"syscall"
 
@@ -19,10 +18,6 @@ func newClientHost(j *journal) (clientHost, error) { return newMacClient(darwin{
 
 func newProxyHost(*journal) (proxyHost, error) {
 	return nil, fmt.Errorf("on macOS a proxy needs --userspace: %w", errors.ErrUnsupported)
-}
-
-func bypass(fd int, peer netip.AddrPort) error {
-	return bindOutside(darwin{}, fd, peer, "")
 }
 
 func watchAddressChanges(notify func()) (stop func(), err error) { return darwin{}.watch(notify) }
