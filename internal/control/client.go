@@ -21,6 +21,8 @@ import (
 var (
 	// ErrNotRunning means that nothing listens on the socket.
 	ErrNotRunning = errors.New("not running")
+	// ErrStopped means that the server was ending, and did not do what was asked.
+	ErrStopped = errors.New("stopped before it answered")
 	// ErrDenied means that the caller may not do what was asked.
 	ErrDenied = errors.New("permission denied")
 )
@@ -58,8 +60,8 @@ func (c *Client) Call(ctx context.Context, route string, in, out any) error {
 	}
 	response, err := (&http.Client{Transport: transport}).Do(request)
 	if urlErr, ok := errors.AsType[*url.Error](err); ok {
-		if errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) {
-			return fmt.Errorf("the %s on %s stopped before it answered; see its log", c.Role, c.Path)
+		if errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) {
+			return c.stopped()
 		}
 		return urlErr.Err
 	}
@@ -67,7 +69,14 @@ func (c *Client) Call(ctx context.Context, route string, in, out any) error {
 	if role := response.Header.Get(roleHeader); role != string(c.Role) {
 		return config.Errorf("%s is not the socket of a tunnelctl %s; use `status` for a client, `peers` for a proxy, or another --socket", c.Path, c.Role)
 	}
+	if response.StatusCode == http.StatusServiceUnavailable {
+		return c.stopped()
+	}
 	return decode(response, out)
+}
+
+func (c *Client) stopped() error {
+	return fmt.Errorf("the %s on %s %w; see its log", c.Role, c.Path, ErrStopped)
 }
 
 func decode(response *http.Response, out any) error {

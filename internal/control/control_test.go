@@ -32,6 +32,8 @@ func echo(_ context.Context, caller Caller, in string) (string, error) {
 		return "", config.Errorf("bad usage")
 	case "deny":
 		return "", fmt.Errorf("%w for a reason", ErrDenied)
+	case "stop":
+		return "", ErrStopped
 	case "fail":
 		return "", errors.New("it broke")
 	}
@@ -78,6 +80,7 @@ func TestErrorsKeepTheirKind(t *testing.T) {
 		{route: "POST /v1/echo", in: "usage", text: "bad usage", usage: true},
 		{route: "POST /v1/echo", in: "deny", text: "for a reason", denied: true},
 		{route: "POST /v1/echo", in: "fail", text: "it broke"},
+		{route: "POST /v1/echo", in: "stop", text: "see its log"},
 		{route: "POST /v1/echo", in: 7, text: "malformed request", usage: true},
 		{route: "POST /v2/echo", in: "x", text: "restart it"},
 	} {

@@ -135,6 +135,9 @@ func statusOf(err error) int {
 	if errors.Is(err, ErrDenied) {
 		return http.StatusForbidden
 	}
+	if errors.Is(err, ErrStopped) {
+		return http.StatusServiceUnavailable
+	}
 	if _, ok := errors.AsType[*config.Error](err); ok {
 		return http.StatusBadRequest
 	}

@@ -36,14 +36,13 @@ type Options struct {
 type process struct {
 	*keeper
 	server *control.Server
-	unlock func()
 	done   chan struct{} // closed once the socket has been given up
 	err    error         // why, if it broke
 }
 
 func newKeeper(stateDir string, log *slog.Logger) *keeper {
 	return &keeper{
-		store: profile.Store{Dir: stateDir}, log: log, cleanup: platform.Cleanup,
+		store: profile.Store{Dir: stateDir}, log: log, cleanup: platform.Cleanup, release: func() {},
 		start: func(cfg client.Config) (tunnel, error) { return client.Start(cfg) },
 	}
 }
@@ -53,7 +52,7 @@ func lockState(dir string) (unlock func(), err error) {
 	unlock, err = store.TryLock(filepath.Join(dir, "daemon"))
 	switch {
 	case errors.Is(err, store.ErrLocked):
-		return nil, fmt.Errorf("a tunnelctl with another socket uses %s (%w); give its --socket, or another --state-dir", dir, store.ErrLocked)
+		return nil, fmt.Errorf("%w with its state in %s; give its --socket, or another --state-dir", control.ErrInUse, dir)
 	case err != nil:
 		return nil, fmt.Errorf("cannot keep state in %s: %w; run with sudo, or choose another --state-dir", dir, err)
 	}
@@ -67,23 +66,21 @@ func open(o Options, foreground bool) (*process, error) {
 	}
 	p := &process{keeper: newKeeper(o.StateDir, o.Logger), server: server, done: make(chan struct{})}
 	p.foreground = foreground
-	if p.unlock, err = lockState(o.StateDir); err != nil {
+	unlock, err := lockState(o.StateDir)
+	if err != nil {
 		if !foreground {
 			return nil, errors.Join(err, server.Close())
 		}
 		// A second tunnel, or one in a read-only container, needs no record.
 		o.Logger.Debug("the tunnel will not be remembered", "error", err)
-		p.forgetful, p.unlock = true, func() {}
+		p.forgetful, unlock = true, func() {}
+	}
+	p.release = func() {
+		unlock()
+		server.Release()
 	}
 	p.route(server)
 	return p, nil
-}
-
-// release makes room for a successor. It comes before the last reply, so that
-// an "up" straight after "down" finds the socket free.
-func (p *process) release() {
-	p.unlock()
-	p.server.Release()
 }
 
 func (p *process) serve() {
@@ -95,7 +92,6 @@ func (p *process) serve() {
 
 func (p *process) close(holdKillSwitch bool) error {
 	err := p.end(holdKillSwitch)
-	p.release()
 	<-p.done
 	return errors.Join(err, p.err, p.server.Close())
 }
@@ -164,11 +160,11 @@ func RunForeground(ctx context.Context, o Options, r profile.Request, ready func
 	} else if err != nil {
 		return err
 	}
-	p.onIdle = p.release
+	p.transient = true
 	p.serve()
 	err = p.up(ctx, upRequest{Request: r})
 	t := p.view().tunnel
-	if errors.Is(err, errInterrupted) || errors.Is(err, errStopping) {
+	if errors.Is(err, errInterrupted) || errors.Is(err, control.ErrStopped) {
 		err = nil
 	}
 	if err != nil || t == nil {
@@ -177,7 +173,7 @@ func RunForeground(ctx context.Context, o Options, r profile.Request, ready func
 	ready(p.status())
 	select {
 	case <-ctx.Done():
-		if _, err = p.down(); errors.Is(err, errStopping) {
+		if _, err = p.down(); errors.Is(err, control.ErrStopped) {
 			err = nil
 		}
 	case <-p.done:

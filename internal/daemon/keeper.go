@@ -14,14 +14,12 @@ import (
 	"golang.org/x/net/http/httpproxy"
 
 	"github.com/tunnelctl/tunnelctl/client"
+	"github.com/tunnelctl/tunnelctl/internal/control"
 	"github.com/tunnelctl/tunnelctl/internal/profile"
 	"github.com/tunnelctl/tunnelctl/internal/store"
 )
 
-var (
-	errInterrupted = errors.New("the tunnel was taken down before it came up")
-	errStopping    = errors.New("the daemon is stopping; try again")
-)
+var errInterrupted = errors.New("the tunnel was taken down before it came up")
 
 // tunnel is what the keeper needs of a client.Client.
 type tunnel interface {
@@ -42,8 +40,11 @@ type keeper struct {
 	start      func(client.Config) (tunnel, error)
 	cleanup    func(stateDir string) error
 	foreground bool
-	forgetful  bool   // the state directory is not ours to write
-	onIdle     func() // if set, a change that leaves no tunnel ends the keeper, and this is called
+	forgetful  bool // the state directory is not ours to write
+	transient  bool // a change that leaves no tunnel ends the keeper
+	// release gives up the socket and the state directory. It comes before the
+	// last reply, so that an "up" straight after "down" finds them free.
+	release func()
 
 	turn   sync.Mutex // held for the whole of a change
 	record profile.Record
@@ -95,12 +96,12 @@ func (k *keeper) change(f func() error) error {
 	k.turn.Lock()
 	defer k.turn.Unlock()
 	if k.ended {
-		return errStopping
+		return control.ErrStopped
 	}
 	err := f()
-	if k.onIdle != nil && k.current.tunnel == nil {
+	if k.transient && k.current.tunnel == nil {
 		k.ended = true
-		k.onIdle()
+		k.release()
 	}
 	return err
 }
@@ -355,6 +356,7 @@ func (k *keeper) end(holdKillSwitch bool) error {
 	k.interrupt()
 	k.turn.Lock()
 	defer k.turn.Unlock()
+	defer k.release()
 	k.ended = true
 	return k.drop(holdKillSwitch)
 }

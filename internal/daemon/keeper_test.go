@@ -139,7 +139,7 @@ func TestOnlyATunnelThatWasUpComesBack(t *testing.T) {
 	h.expect(up(k, "endpoint=a"), "", "start a")
 	h.expect(k.set(settings("mtu=1300")), "", "set a")
 	h.expect(k.end(false), "", "close a")
-	h.expect(up(k, ""), "stopping", "")
+	h.expect(up(k, ""), "stopped", "")
 
 	k = h.keeper()
 	h.expect(k.resume(), "", "start a")

@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"log/slog"
 	"os"
+	"path/filepath"
+	"time"
 
 	"golang.org/x/net/http/httpproxy"
 
@@ -41,6 +43,18 @@ func (r Remote) call(ctx context.Context, route string, in, out any) error {
 	return err
 }
 
+// outlast repeats f while it meets a daemon that is ending. Even after SIGKILL,
+// one keeps its socket and its locks until the kernel has removed its device.
+func outlast[T any](f func() (T, error)) (T, error) {
+	const patience, pause = 3 * time.Second, 10 * time.Millisecond
+	for start := time.Now(); ; time.Sleep(pause) {
+		result, err := f()
+		if !errors.Is(err, control.ErrStopped) && !errors.Is(err, control.ErrInUse) || time.Since(start) > patience {
+			return result, err
+		}
+	}
+}
+
 // crashed reports whether a daemon that does not answer has left its socket behind.
 func crashed(socket string) bool {
 	info, err := os.Lstat(socket)
@@ -49,8 +63,11 @@ func crashed(socket string) bool {
 
 // Status returns the tunnel's status, which without a daemon is down.
 func (r Remote) Status(ctx context.Context) (Status, error) {
-	var s Status
-	if err := r.call(ctx, routeStatus, nil, &s); !errors.Is(err, control.ErrNotRunning) {
+	s, err := outlast(func() (s Status, err error) {
+		err = r.call(ctx, routeStatus, nil, &s)
+		return s, err
+	})
+	if !errors.Is(err, control.ErrNotRunning) {
 		return s, err
 	}
 	s.Status = client.DownStatus()
@@ -61,7 +78,11 @@ func (r Remote) Status(ctx context.Context) (Status, error) {
 }
 
 // Up returns once the tunnel carries traffic. It starts a daemon if none runs.
-func (r Remote) Up(ctx context.Context, request profile.Request) (s Status, err error) {
+func (r Remote) Up(ctx context.Context, request profile.Request) (Status, error) {
+	return outlast(func() (Status, error) { return r.up(ctx, request) })
+}
+
+func (r Remote) up(ctx context.Context, request profile.Request) (s Status, err error) {
 	in := upRequest{Request: request}
 	if env := httpproxy.FromEnvironment(); env.HTTPSProxy != "" {
 		in.WebProxy = &profile.WebProxy{URL: env.HTTPSProxy, Except: env.NoProxy}
@@ -82,8 +103,11 @@ func (r Remote) Up(ctx context.Context, request profile.Request) (s Status, err 
 		defer starter.Close()
 	}
 	// Even after a failure: another "up" may have started a daemon first.
-	if err = call(ctx, r.Socket, routeUp, in, &s); spawnErr != nil && errors.Is(err, control.ErrNotRunning) {
+	switch err = call(ctx, r.Socket, routeUp, in, &s); {
+	case spawnErr != nil && errors.Is(err, control.ErrNotRunning):
 		err = spawnErr
+	case spawnErr == nil && (errors.Is(err, control.ErrStopped) || errors.Is(err, control.ErrNotRunning)):
+		err = fmt.Errorf("the daemon ended before the tunnel came up; see %s", filepath.Join(r.StateDir, logName))
 	}
 	return s, err
 }
@@ -114,6 +138,10 @@ func (r Remote) Set(ctx context.Context, settings profile.Profile) (s Status, er
 
 // Down returns once the host is as it was, and reports whether a tunnel was running.
 func (r Remote) Down(ctx context.Context) (wasUp bool, err error) {
+	return outlast(func() (bool, error) { return r.down(ctx) })
+}
+
+func (r Remote) down(ctx context.Context) (wasUp bool, err error) {
 	var reply downReply
 	err = r.call(ctx, routeDown, nil, &reply)
 	switch {

@@ -11,6 +11,8 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+
+	"github.com/tunnelctl/tunnelctl/internal/control"
 )
 
 // OnDemandFlag is the flag of the "daemon" verb that leads to RunOnDemand.
@@ -37,7 +39,7 @@ func RunOnDemand(ctx context.Context, o Options, starter *os.File) error {
 	if err != nil {
 		return err
 	}
-	p.onIdle = p.release
+	p.transient = true
 	p.serve()
 	go func() {
 		_, _ = io.Copy(io.Discard, starter)
@@ -89,10 +91,13 @@ func awaitReady(daemon io.Reader, logPath string) error {
 	switch {
 	case err != nil || len(reply) == 0:
 		return fmt.Errorf("the daemon ended as it started; see %s", logPath)
-	case string(reply) != readyReply:
-		return errors.New(string(reply))
+	case string(reply) == readyReply:
+		return nil
 	}
-	return nil
+	if rest, ok := strings.CutPrefix(string(reply), control.ErrInUse.Error()); ok {
+		return fmt.Errorf("%w%s", control.ErrInUse, rest)
+	}
+	return errors.New(string(reply))
 }
 
 func socketPair() (a, b *os.File, err error) {
