@@ -4,8 +4,10 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"path"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -50,7 +52,7 @@ func newPlan(o *options, rows []row) *plan {
 				for _, c := range r.contenders() {
 					key := trialKey{t.setup, r.timing, c, run}
 					if p.byKey[key] == nil {
-						name := strings.Join(strings.Fields(fmt.Sprint(r.name, " ", t.name(), " ", c, " ", run+1)), "/")
+						name := path.Join(r.name, strings.ReplaceAll(t.name(), " ", "-"), c, strconv.Itoa(run+1))
 						p.byKey[key] = &trial{trialKey: key, name: name, done: make(chan struct{}), readings: map[metric]float64{}}
 						p.trials = append(p.trials, p.byKey[key])
 					}
