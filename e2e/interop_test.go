@@ -4,7 +4,6 @@ import (
 	"crypto/tls"
 	"net/netip"
 	"slices"
-	"strings"
 	"testing"
 
 	"github.com/tunnelctl/tunnelctl/internal/netlab/nslab"
@@ -52,8 +51,8 @@ func TestConnectIPGoClientThroughOurProxy(t *testing.T) {
 	go func() { _ = client.Run(dev) }()
 	w.client.exercise(origins...)
 
-	for name := range client.Response {
-		if strings.HasPrefix(name, "Dg-") || strings.HasPrefix(name, "Tunnelctl-") {
+	for _, name := range []string{"DG-Ping", "DG-Retrans", "DG-Timestamp", "Tunnelctl-Feedback", "Transport-Info"} {
+		if client.Response.Get(name) != "" {
 			t.Errorf("the response has %s, which the request did not offer", name)
 		}
 	}

@@ -3,7 +3,6 @@ package e2e
 import (
 	"fmt"
 	"net/netip"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -43,16 +42,15 @@ func (w *world) awaitMTUsAbove(least int) [2]int {
 	return w.awaitMTUs(fmt.Sprint("MTUs above ", least), func(_ netlab.Direction, mtu int) bool { return mtu > least })
 }
 
-// The yardstick is what a tunnel with no extension could fit in the largest QUIC
-// packet that crossed the link, so the extensions' headers count towards the gap.
+// The yardstick is the most that a tunnel with no extension could fit in a QUIC
+// packet on this path, so the extensions' headers count towards the gap.
 func TestMTUIsCloseToWhatTheConnectionCarries(t *testing.T) {
 	t.Parallel()
 	const (
-		gap           = 24
-		quicOverhead  = 37   // what quic-go keeps back from a datagram
-		plainOverhead = 2    // a quarter stream ID and a context ID
-		quicLargest   = 1452 // its search ends within quicStep of this, or of the path
-		quicStep      = 20
+		gap         = 24
+		quicLargest = 1452 // quic-go neither sends nor receives more
+		// Flags, connection ID, packet number, frame type, quarter stream ID, context ID, tag.
+		leastOverhead = 1 + 4 + 1 + 1 + 1 + 1 + 16
 	)
 	for _, c := range []struct {
 		endpoint string
@@ -66,22 +64,14 @@ func TestMTUIsCloseToWhatTheConnectionCarries(t *testing.T) {
 			t.Parallel()
 			link := netlab.Config{Up: silentMTU(c.paths[netlab.Up]), Down: silentMTU(c.paths[netlab.Down])}
 			w := newWorld(t, nslab.Config{LastMile: &link})
-			outer := udpHeaders(netip.MustParseAddrPort(c.endpoint).Addr())
-			var largest [2]atomic.Int32
-			w.LastMile.Tap(func(d netlab.Direction, pkt []byte) {
-				if size := int32(len(pkt) - outer); len(pkt) <= c.paths[d] && size > largest[d].Load() {
-					largest[d].Store(size)
-				}
-			})
 			w.proxy.serve()
 			w.upVia(c.endpoint, "--transport", "h3")
 
 			var carried [2]int
-			mtus := w.awaitMTUs("the search to end", func(d netlab.Direction, mtu int) bool {
-				quic := int(largest[d].Load())
-				carried[d] = quic - quicOverhead - plainOverhead
-				return quic >= min(c.paths[d]-outer, quicLargest)-quicStep-1 && mtu >= carried[d]-gap
-			})
+			for d, path := range c.paths {
+				carried[d] = min(path-udpHeaders(netip.MustParseAddrPort(c.endpoint).Addr()), quicLargest) - leastOverhead
+			}
+			mtus := w.awaitMTUs("the search", func(d netlab.Direction, mtu int) bool { return mtu >= carried[d]-gap })
 			t.Logf("the MTUs are %v, of at most %v", mtus, carried)
 			for d, flow := range w.udpPair(nslab.Origin6).flows() { // IPv6, because nothing on the way may fragment it
 				if mtus[d] > carried[d] {
