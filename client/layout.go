@@ -62,7 +62,7 @@ func layOut(f facts) layout {
 	}
 	l.chooseAddresses(f)
 	l.chooseDNS(f)
-	l.routeHelpers(f)
+	l.routeResolvers(f)
 	l.blockMissingFamily()
 	l.warnOfGaps(f)
 	return l
@@ -175,12 +175,14 @@ func distinctNames(names []string, limit int) (distinct []string) {
 	return distinct
 }
 
-// routeHelpers keeps the resolvers inside a tunnel that Include has narrowed.
-func (l *layout) routeHelpers(f facts) {
+// routeResolvers keeps the resolvers inside a tunnel that Include or AllowLAN has narrowed.
+func (l *layout) routeResolvers(f facts) {
 	for _, a := range l.DNS.Servers {
+		proxys := len(f.settings.DNS) == 0
 		// Without an advertisement, only the proxy's own word puts a resolver behind it.
-		behind := f.grant.said&saidRoutes != 0 || len(f.settings.DNS) == 0
-		if behind && l.reaches(f.grant, a) && !covers(l.Routes, a) {
+		behind := (proxys || f.grant.said&saidRoutes != 0) && l.reaches(f.grant, a)
+		shadowed := proxys && l.AllowLAN && a.IsPrivate() && !slices.Contains(l.Routes, single(a))
+		if behind && (shadowed || !covers(l.Routes, a)) {
 			l.Routes = append(slices.Clip(l.Routes), single(a))
 		}
 	}
