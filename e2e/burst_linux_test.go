@@ -1,11 +1,13 @@
 package e2e
 
 import (
+	"slices"
 	"strconv"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/tunnelctl/tunnelctl/internal/netlab"
 	"github.com/tunnelctl/tunnelctl/internal/netlab/labtest"
 	"github.com/tunnelctl/tunnelctl/internal/netlab/nslab"
 )
@@ -25,28 +27,32 @@ func firstCore(t *testing.T) (core int) {
 func TestBurstsReachAReceiverOnOneCore(t *testing.T) {
 	t.Parallel()
 	labtest.Require(t, "taskset")
-	for _, direction := range []string{"up", "down"} {
-		t.Run(direction, func(t *testing.T) {
+	for name, d := range map[string]netlab.Direction{"up": netlab.Up, "down": netlab.Down} {
+		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			w := newWorld(t, nslab.Config{}).punctual()
-			receiver := &w.proxy
-			if direction == "down" {
-				receiver = &w.client
-			}
+			receiver := [...]**node{netlab.Up: &w.proxy, netlab.Down: &w.client}[d]
 			*receiver = (*receiver).under("taskset", "-c", strconv.Itoa(firstCore(t)))
-			w.tunnel("--transport", "h3", "--retx", "off")
-			pair := w.udpPair(nslab.Origin4)
-			if direction == "down" {
-				pair.up = pair.down
-			}
-			flow := pair.up.count()
-			for range 10 {
-				for _, size := range []int{1100, 64} {
-					flow.send(256, size)
-					if lost := flow.awaitLost(); lost > 0 {
-						t.Fatalf("%d lost from a burst of %d-byte packets, after %d in all; %s", lost, size, flow.sent, w.drops())
-					}
+			proxy, client := w.tunnel("--transport", "h3", "--retx", "off")
+			sender := [...]*process{netlab.Up: client, netlab.Down: proxy}[d]
+			flow := w.udpPair(nslab.Origin4).flows()[d].count()
+
+			// If the machine stalls for 100 ms, CoDel rightly drops at the sender. That excuses a few bursts.
+			excuses, excused := 3, 0
+			for _, size := range slices.Repeat([]int{1100, 64}, 10) {
+				sender.Signal(unix.SIGSTOP) // so that it finds the whole burst waiting
+				flow.send(256, size)
+				sender.Signal(unix.SIGCONT)
+				lost := flow.awaitLost()
+				if lost == excused {
+					continue
 				}
+				codel := w.client.status().Drops["codel"] + w.proxy.peers()[0].Drops["codel"]
+				t.Logf("%d of %d lost; %s", lost, flow.sent, w.drops())
+				if excuses--; excuses < 0 || lost != int(codel) {
+					t.Fatalf("a burst of %d-byte packets did not arrive whole", size)
+				}
+				excused = lost
 			}
 		})
 	}

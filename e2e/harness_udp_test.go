@@ -67,6 +67,7 @@ func (f udpFlow) deliver(size int) (source netip.AddrPort) {
 type countedFlow struct {
 	udpFlow
 	sent uint32
+	lost int // as awaitLost last found
 
 	mu      sync.Mutex
 	arrived map[uint32]int
@@ -118,8 +119,9 @@ func (c *countedFlow) awaitLost() (lost int) {
 		if missing := int(c.sent) - len(c.arrived); missing != lost {
 			lost, changed = missing, time.Now()
 		}
-		return unless(lost == 0 || time.Since(changed) > time.Second, "%d are missing", lost)
+		return unless(lost <= c.lost || time.Since(changed) > time.Second, "%d are missing", lost)
 	})
+	c.lost = lost
 	return lost
 }
 
