@@ -28,9 +28,9 @@ func TestHostWithStrictReversePathFilters(t *testing.T) {
 		add rule ip6 theirs early icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept
 		add rule ip6 theirs early fib saddr . mark . iif oif missing drop'`)
 	w.proxy.serve()
-	for _, flags := range [][]string{{endpoint4, "h3"}, {endpoint4, "h2"}, {endpoint6, "h3"}} {
-		invite := w.client.write("/run/strict.invite", w.proxy.invite("user-"+flags[1]+fmt.Sprint(len(flags[0])), flags[0]).Invite)
-		client := w.client.up(invite, "--transport", flags[1], "--kill-switch")
+	for i, way := range []struct{ endpoint, transport string }{{endpoint4, "h3"}, {endpoint4, "h2"}, {endpoint6, "h3"}} {
+		invite := w.client.write("/run/strict.invite", w.proxy.invite(fmt.Sprint("user", i), way.endpoint).Invite)
+		client := w.client.up(invite, "--transport", way.transport, "--kill-switch")
 		stream := w.client.stream(nslab.Origin4)
 		// Each side in turn has to find the other's link-layer address again.
 		for _, n := range []*node{w.router, w.client} {
@@ -38,7 +38,7 @@ func TestHostWithStrictReversePathFilters(t *testing.T) {
 			stream.awaitFlow()
 		}
 		if s := w.client.status(); s.Reconnects != 0 {
-			t.Errorf("%v: the tunnel had to reconnect", flags)
+			t.Errorf("%v: the tunnel had to reconnect", way)
 		}
 		client.stop()
 	}
@@ -55,7 +55,7 @@ func TestHostsWithIPv6Disabled(t *testing.T) {
 			before := n.snapshot()
 			proxy, client := w.tunnel("--kill-switch")
 			w.client.exercise(nslab.Origin4)
-			map[string]*process{"client": client, "proxy": proxy}[side].awaitLog("IPv6 is disabled")
+			map[string]*process{"client": client, "proxy": proxy}[side].awaitLog("only IPv4")
 			client.stop()
 			proxy.stop()
 			n.requireSnapshot(before)
@@ -161,9 +161,10 @@ func (p *process) processorTime() time.Duration {
 
 func TestIdleTunnelIgnoresRouteChurn(t *testing.T) {
 	t.Parallel()
+	const netlinkRoute = 0
 	const routes, perBurst, bursts, pause = 100_000, 100, 200, 25 * time.Millisecond
 	w := newWorld(t, nslab.Config{})
-	handle, err := nslab.Get(w.Client, func() (*netlink.Handle, error) { return netlink.NewHandle(0) })
+	handle, err := nslab.Get(w.Client, func() (*netlink.Handle, error) { return netlink.NewHandle(netlinkRoute) })
 	must(t, err)
 	defer handle.Close()
 	route := func(i int) *netlink.Route {

@@ -318,3 +318,22 @@ func TestRemovedDeviceIsMadeAgain(t *testing.T) {
 	stop()
 	link.requireNone(origins...)
 }
+
+func TestKillSwitchLetsNeighboursBeFound(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, nslab.Config{Router: true})
+	w.proxy.serve()
+	w.upVia(endpoint6, "--kill-switch").kill()
+	for _, n := range []*node{w.client, w.router} {
+		n.sh("ip neigh flush all")
+	}
+	// The client does not answer the pings, but it does say where it is.
+	for _, addr := range []netip.Addr{nslab.LANClient4, nslab.LANClient6} {
+		eventually(t, "the router to find "+addr.String(), func() error {
+			if w.router.ping(addr) == nil {
+				t.Fatalf("%s answers through the kill switch", addr)
+			}
+			return unless(strings.Contains(w.router.sh("ip neigh show "+addr.String()), "lladdr"), "it has no entry")
+		})
+	}
+}

@@ -50,7 +50,14 @@ func TestHostIsRestoredHoweverTheTunnelEnds(t *testing.T) {
 		{"SIGKILL, down", func() { up().kill(); w.client.ctl("down") }},
 		{"SIGKILL, up, down", func() { up().kill(); up(); w.client.ctl("down") }},
 		{"down of a daemon", func() { w.client.ctl(append([]string{"up"}, flags...)...); w.client.ctl("down") }},
-		{"a failed up", func() {
+		{"an up that fails at its last step", func() {
+			w.client.sh("mount --bind -o ro /run/resolv.conf /run/resolv.conf")
+			if o := w.client.try(append([]string{"up", "--foreground"}, flags...)...); o.code != 1 || !strings.Contains(o.stderr, "--dns off") {
+				t.Fatalf("up with a read-only resolv.conf: exit %d\n%s", o.code, o.stderr)
+			}
+			w.client.sh("umount /run/resolv.conf")
+		}},
+		{"a refused up", func() {
 			w.proxy.ctl("invite", "revoke", "site")
 			for _, verb := range [][]string{{"up"}, {"up", "--foreground"}} {
 				if o := w.client.try(append(verb, flags...)...); o.code != 1 {

@@ -109,21 +109,24 @@ func (h *linuxClient) apply(s ClientState, p *pass) error {
 }
 
 func (h *linuxClient) route(s ClientState, link netlink.Link, addrs []netip.Addr, want plan, p *pass) error {
+	present, err := h.readTable()
+	if err != nil {
+		return err
+	}
 	// Blocks come first: an MTU under 1280 takes the device's IPv6 routes away.
-	if err := h.addRoutes(want, 0, p, direct, linkOnly, blocked); err != nil {
+	if err := h.addRoutes(present, want, 0, p, direct, linkOnly, blocked); err != nil {
 		return err
 	}
 	pruneAddresses := func() error { return nil }
 	if link != nil {
-		var err error
 		if pruneAddresses, err = h.raiseDevice(link, s.MTU, hostPrefixes(addrs), p); err != nil {
 			return err
 		}
-		if err := h.addRoutes(want, link.Attrs().Index, p, tunneled); err != nil {
+		if err := h.addRoutes(present, want, link.Attrs().Index, p, tunneled); err != nil {
 			return err
 		}
 	}
-	if err := errors.Join(h.ensureRules(s.Interface, p), h.pruneRoutes(want), pruneAddresses()); err != nil {
+	if err := errors.Join(h.ensureRules(s.Interface, p), h.pruneRoutes(present, want), pruneAddresses()); err != nil {
 		return err
 	}
 	h.device = s.Interface
@@ -153,7 +156,8 @@ func (h *linuxClient) undo(keepKillSwitch bool) error {
 	for which := ruleCount - 1; which >= 0; which-- {
 		err = errors.Join(err, h.deleteRules(which))
 	}
-	err = errors.Join(err, h.pruneRoutes(nil))
+	present, readErr := h.readTable()
+	err = errors.Join(err, readErr, h.pruneRoutes(present, nil))
 	tables := []nft.Name{h.replyTable(), h.arpTable(), h.forwardTable()}
 	if !keepKillSwitch {
 		tables = append(tables, h.fenceTable())

@@ -54,6 +54,10 @@ func (d *linuxDNS) apply(want DNS, link netlink.Link, p *pass) error {
 		return d.undoFiles()
 	}
 
+	if d.journal.Resolvconf == "" && d.journal.ResolvConf == nil && resolvconfInCharge(d.file) {
+		// Debian's resolvconf ranks entries by name, and tun* comes early.
+		d.journal.Resolvconf = fmt.Sprint("tun.tunnelctl", d.journal.Table)
+	}
 	servers := want.Servers
 	if want.takesAll() {
 		defer d.stopStub()
@@ -66,12 +70,12 @@ func (d *linuxDNS) apply(want DNS, link netlink.Link, p *pass) error {
 			d.stub = stub
 		}
 		if d.stub != nil {
-			d.stub.Route(want.Domains, port53(want.Servers), port53(d.hostServers()))
+			d.stub.Route(want.Domains, port53(want.Servers), port53(d.stubUpstreams()))
 			servers = []netip.Addr{d.stubAddress()}
 		}
 	}
 	var err error
-	if d.journal.Resolvconf != "" || d.journal.ResolvConf == nil && resolvconfInCharge(d.file) {
+	if d.journal.Resolvconf != "" {
 		err = d.setResolvconf(servers, want.Search, p)
 	} else {
 		err = d.file.set(servers, want.Search, p)
@@ -112,22 +116,19 @@ func resolvconfInCharge(f resolvFile) bool {
 
 func (d *linuxDNS) setResolvconf(servers []netip.Addr, search []string, p *pass) error {
 	entry := resolvLines(servers, search, nil)
-	if entry == d.entry && slices.Contains(nameservers(readText(d.file.path)), servers[0]) {
-		return nil
-	}
-	// Debian's resolvconf ranks entries by name, and tun* comes early.
-	d.journal.Resolvconf = fmt.Sprint("tun.tunnelctl", d.journal.Table)
-	if err := d.journal.save(); err != nil {
-		return err
-	}
-	if entry == d.entry && p.distrust {
-		// The entry is there, but somebody wrote over the file, or it names a local cache.
-		if !slices.ContainsFunc(nameservers(readText(d.file.path)), func(a netip.Addr) bool { return !a.IsLoopback() }) {
+	if entry == d.entry {
+		// The file may name a local cache, which resolvconf tells of our servers.
+		named := nameservers(readText(d.file.path))
+		if slices.Contains(named, servers[0]) || len(named) > 0 && named[0].IsLoopback() {
 			return nil
 		}
+		// Somebody has written over the file, or deleted our entry.
 		if _, err := runCommand("", "resolvconf", "-u"); err != nil {
 			return err
 		}
+	}
+	if err := d.journal.save(); err != nil {
+		return err
 	}
 	p.note("resolvconf")
 	// openresolv takes these flags to mean first and alone; Debian's ignores them.
@@ -153,6 +154,21 @@ func (d *linuxDNS) hostServers() []netip.Addr {
 	return nameservers(text.String())
 }
 
+// stubUpstreams leaves out the local caches that take their own servers from
+// resolv.conf or resolvconf, and so would send each query back to the stub.
+func (d *linuxDNS) stubUpstreams() []netip.Addr {
+	servers := d.hostServers()
+	if slices.Contains(servers, resolvedStub) {
+		servers = d.outsideServers()
+	} else if d.journal.Resolvconf == "" {
+		return servers
+	}
+	if remote := slices.DeleteFunc(slices.Clone(servers), netip.Addr.IsLoopback); len(remote) > 0 {
+		return remote
+	}
+	return servers
+}
+
 // outsideServers looks through a local cache to the servers behind it, since the
 // cache's own queries would go into the tunnel.
 func (d *linuxDNS) outsideServers() []netip.Addr {
@@ -161,7 +177,7 @@ func (d *linuxDNS) outsideServers() []netip.Addr {
 		return servers
 	}
 	behind := nameservers(readText("/run/systemd/resolve/resolv.conf") + "\n" + readText("/run/NetworkManager/no-stub-resolv.conf"))
-	behind = slices.DeleteFunc(behind, func(a netip.Addr) bool { return slices.Contains(d.servers, a) || slices.Contains(servers, a) })
+	behind = slices.DeleteFunc(behind, func(a netip.Addr) bool { return a.IsLoopback() || slices.Contains(d.servers, a) })
 	return append(behind, servers...)
 }
 

@@ -21,6 +21,8 @@ const (
 	tick = time.Second
 	// patrolTicks is the number of ticks between checks when nothing happens.
 	patrolTicks = 10
+	// patrolRatio spaces those checks out where thousands of routes make them slow.
+	patrolRatio = 200
 	// clockJump is how far the wall clock must move against the monotonic one,
 	// which stands still during sleep, to count as a wake.
 	clockJump = 2 * time.Second
@@ -106,13 +108,16 @@ func (k *keeper) watch(check, woke func()) {
 				if due--; due > 0 {
 					continue
 				}
-				due = patrolTicks
 			}
 			select {
 			case <-k.notices: // this check answers it
 			default:
 			}
+			start := time.Now()
 			check()
+			if due <= 0 {
+				due = max(patrolTicks, int(patrolRatio*time.Since(start)/tick))
+			}
 			if !k.pause(rest) {
 				return
 			}

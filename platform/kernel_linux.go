@@ -163,11 +163,13 @@ func (k *kernel) raiseDevice(link netlink.Link, mtu int, addrs []netip.Prefix, p
 			return nil, fmt.Errorf("set the MTU of %s to %d: %w", attrs.Name, mtu, err)
 		}
 	}
-	if attrs.Flags&net.FlagUp == 0 {
-		p.note("device")
-		// No link-local address, and so no router solicitations for the tunnel to refuse.
+	if attrs.Flags&net.FlagUp == 0 || attrs.MTU < minMTU6 { // below which the kernel forgets these
+		// No link-local address, and no router solicitations for the tunnel to refuse.
 		_ = k.setSysctl(conf6(attrs.Name, "addr_gen_mode"), "1")
 		_ = k.setSysctl(conf6(attrs.Name, "accept_ra"), "0")
+	}
+	if attrs.Flags&net.FlagUp == 0 {
+		p.note("device")
 		if err := k.netlink.LinkSetUp(link); err != nil {
 			return nil, fmt.Errorf("bring up %s: %w", attrs.Name, err)
 		}

@@ -83,17 +83,21 @@ func (k *kernel) lacksIPv6(family int) bool {
 
 var routeTypes = map[fate]int{direct: unix.RTN_THROW, linkOnly: unix.RTN_THROW, tunneled: unix.RTN_UNICAST, blocked: unix.RTN_UNREACHABLE}
 
+// A routeTable is the content of our table.
+type routeTable map[netip.Prefix]netlink.Route
+
+func (h *linuxClient) readTable() (routeTable, error) {
+	routes, err := h.routes(h.journal.Table, 0)
+	table := routeTable{}
+	for _, r := range routes {
+		table[prefixOf(r.Dst)] = r
+	}
+	return table, err
+}
+
 // addRoutes puts the parts of a plan with these fates in our table, in that
 // order. Each replaces its predecessor in one step, so no packet slips between.
-func (h *linuxClient) addRoutes(want plan, link int, p *pass, fates ...fate) error {
-	routes, err := h.routes(h.journal.Table, 0)
-	if err != nil {
-		return err
-	}
-	present := map[netip.Prefix]netlink.Route{}
-	for _, r := range routes {
-		present[prefixOf(r.Dst)] = r
-	}
+func (h *linuxClient) addRoutes(present routeTable, want plan, link int, p *pass, fates ...fate) error {
 	no6 := h.lacksIPv6(unix.AF_INET6)
 	for _, f := range fates {
 		for prefix, planned := range want {
@@ -119,15 +123,11 @@ func (h *linuxClient) addRoutes(want plan, link int, p *pass, fates ...fate) err
 }
 
 // pruneRoutes removes our routes that the plan does not have.
-func (h *linuxClient) pruneRoutes(want plan) error {
-	routes, err := h.routes(h.journal.Table, 0)
-	if err != nil {
-		return err
-	}
+func (h *linuxClient) pruneRoutes(present routeTable, want plan) error {
 	// Exceptions go last, or their traffic would meet a wider route that is about to go.
 	for _, exceptions := range []bool{false, true} {
-		for _, r := range routes {
-			if _, ok := want[prefixOf(r.Dst)]; ok || r.Protocol != owner || (r.Type == unix.RTN_THROW) != exceptions {
+		for prefix, r := range present {
+			if _, ok := want[prefix]; ok || r.Protocol != owner || (r.Type == unix.RTN_THROW) != exceptions {
 				continue
 			}
 			err := h.netlink.RouteDel(&netlink.Route{Table: r.Table, Protocol: owner, Dst: r.Dst, Type: r.Type})

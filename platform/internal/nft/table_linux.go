@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"reflect"
 	"slices"
+	"strings"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/binaryutil"
@@ -206,6 +207,7 @@ func (t Table) sets(table *nftables.Table) []filledSet {
 		}
 		sets = append(sets, s)
 	}
+	slices.SortFunc(sets, func(a, b filledSet) int { return strings.Compare(a.set.Name, b.set.Name) })
 	return sets
 }
 
