@@ -154,8 +154,7 @@ func (e *exam) running(ctx context.Context, s client.Status) {
 	}
 	e.extensions(s, nil)
 	e.mtu(s, 0)
-	if !inUserspace(s) {
-		e.routesInForce(s)
+	if !inUserspace(s) && e.routesInForce(s) {
 		e.dns(ctx, s, new(net.Dialer).DialContext)
 	}
 	e.warnings(s)

@@ -37,8 +37,9 @@ func localNetworks() (networks []netip.Prefix) {
 	return networks
 }
 
-// routesInForce asks the kernel whether it sends each route of a running tunnel into it.
-func (e *exam) routesInForce(s client.Status) {
+// routesInForce asks the kernel whether it sends each route of a running tunnel into it, and reports
+// whether it does.
+func (e *exam) routesInForce(s client.Status) bool {
 	var elsewhere []netip.Prefix
 	for _, route := range s.Routes[:min(len(s.Routes), maxRoutes)] {
 		// Connecting a UDP socket sends nothing, and shows the source address that the kernel chose.
@@ -59,7 +60,9 @@ func (e *exam) routesInForce(s client.Status) {
 		e.note(warning, checkRoutes, bypassed, "this host sends %s round the tunnel", join(elsewhere))
 	default:
 		e.pass(checkRoutes, "%s, through %s", join(s.Routes), s.Interface)
+		return true
 	}
+	return false
 }
 
 // sample returns an ordinary address of a route. A wide route may begin with reserved ones.

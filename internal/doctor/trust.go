@@ -26,17 +26,7 @@ func (e *exam) trust(cfg client.Config, seen []answer, verdict error, now time.T
 			}
 		}
 	}
-	if i := slices.IndexFunc(seen, func(a answer) bool { return a.ahead != nil }); i >= 0 {
-		switch ahead := *seen[i].ahead; {
-		case cause == expired && validAt(seen[i].chain[0], now.Add(-ahead)) && !validAt(seen[i].chain[0], now):
-			cause = wrongClock
-			e.note(failed, checkClock, wrongClock, "%s", skew(ahead))
-		case ahead.Abs() > maxSkew:
-			e.note(warning, checkClock, wrongClock, "%s", skew(ahead))
-		default:
-			e.pass(checkClock, "agrees with the proxy's")
-		}
-	}
+	cause = e.clock(seen, cause, now)
 	switch {
 	case cause != "":
 		e.note(failed, checkCertificate, cause, "%s", detail)
@@ -47,6 +37,26 @@ func (e *exam) trust(cfg client.Config, seen []answer, verdict error, now time.T
 		e.pass(checkCertificate, "valid for %s until %s", seen[0].name, day(seen[0].chain[0].NotAfter))
 	}
 	return cause == ""
+}
+
+// clock compares the two clocks. It returns the cause of distrust, which may turn out to be the clock.
+func (e *exam) clock(seen []answer, cause Cause, now time.Time) Cause {
+	a := seen[max(0, slices.IndexFunc(seen, func(a answer) bool { return a.ahead != nil }))]
+	leaf := a.chain[0]
+	switch {
+	case a.ahead == nil && cause == expired && now.Before(leaf.NotBefore):
+		e.note(failed, checkClock, wrongClock, "by this clock, the certificate has yet to be issued")
+		return wrongClock
+	case a.ahead == nil:
+	case cause == expired && !validAt(leaf, now) && validAt(leaf, now.Add(-*a.ahead)):
+		e.note(failed, checkClock, wrongClock, "%s", skew(*a.ahead))
+		return wrongClock
+	case a.ahead.Abs() > maxSkew:
+		e.note(warning, checkClock, wrongClock, "%s", skew(*a.ahead))
+	default:
+		e.pass(checkClock, "agrees with the proxy's")
+	}
+	return cause
 }
 
 // distrust says what is wrong with a certificate, if anything is.
