@@ -58,17 +58,14 @@ func appendUDP(b []byte, from, to netip.AddrPort, payload []byte) []byte {
 
 // fragment hands pkt, which has a bare IP header, to send in parts of at most mtu bytes.
 func fragment(pkt []byte, mtu int, send func([]byte)) {
-	switch {
-	case len(pkt) <= mtu:
-		send(pkt)
-	case pkt[0]>>4 == 4:
-		_ = packet.Fragment(pkt, mtu, func(b *packet.Buffer) { // appendIP's header is one it takes
-			send(b.Bytes())
-			b.Release()
-		})
-	default:
+	if pkt[0]>>4 == 6 {
 		fragment6(pkt, mtu, send)
+		return
 	}
+	_ = packet.Fragment(pkt, mtu, func(b *packet.Buffer) { // it takes any header without DF
+		send(b.Bytes())
+		b.Release()
+	})
 }
 
 // fragment6 follows RFC 8200 §4.5.

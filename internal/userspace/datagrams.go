@@ -54,7 +54,6 @@ func (f *Forwarder) dialUDP(to netip.AddrPort) (*net.UDPConn, error) {
 // open makes a flow that hands what its socket receives to reply.
 func (f *Forwarder) open(key flowKey, s socket, idle time.Duration, reply func(*flow, []byte)) *flow {
 	fl := &flow{key: key, socket: s, idle: idle}
-	fl.mtu.Store(netstack.MaxMTU)
 	added := f.flows.add(fl, func() {
 		for {
 			err := receive(s, func(b []byte) { reply(fl, b) })
@@ -65,6 +64,9 @@ func (f *Forwarder) open(key flowKey, s socket, idle time.Duration, reply func(*
 			}
 			f.flows.touch(key)
 			f.AwaitRoom()
+			if fl.unanswered.Add(-1); fl.answered() {
+				return // for an earlier deadline
+			}
 		}
 	})
 	if added == nil {
@@ -97,6 +99,7 @@ func receive(s socket, use func([]byte)) error {
 
 // send never waits, since every client's packets pass through its caller.
 func (f *Forwarder) send(fl *flow, payload []byte) {
+	fl.unanswered.Add(1)
 	raw, err := fl.socket.SyscallConn()
 	if err == nil {
 		var failed error
@@ -118,21 +121,27 @@ func (f *Forwarder) replyUDP(fl *flow, payload []byte) {
 	buf := largeBuffers.Get().(*[largeBuffer]byte)
 	defer largeBuffers.Put(buf)
 	if pkt := appendUDP(buf[:0], fl.key.to, fl.key.from, payload); pkt != nil {
-		fragment(pkt, int(fl.mtu.Load()), f.Send)
+		f.reply(fl, pkt)
 	} else {
 		f.drops.Add(drop.TooBig, 1)
 	}
 }
 
-// heedError lowers a UDP flow's MTU if pkt says that a reply was too big. IPv4
-// needs none of this, since the tunnel fragments it.
+// reply sends pkt to a flow's client. If it must be fragmented, the parts fit any tunnel.
+func (f *Forwarder) reply(fl *flow, pkt []byte) {
+	client := fl.key.from.Addr()
+	if len(pkt) <= minMTU6 || len(pkt) <= netstack.MaxMTU && f.flows.fits(client, len(pkt)) {
+		f.Send(pkt)
+	} else {
+		fragment(pkt, minMTU6, f.Send)
+	}
+}
+
+// heedError notes the MTU if pkt says that a reply was too big. IPv4 needs none
+// of this, since the tunnel fragments it.
 func (f *Forwarder) heedError(pkt []byte, info, inner *packet.Info) {
 	const packetTooBig = 2
-	if !info.Src.Is6() || pkt[info.Offset] != packetTooBig {
-		return
-	}
-	key := flowKey{inner.Protocol, netip.AddrPortFrom(inner.Dst, inner.DstPort), netip.AddrPortFrom(inner.Src, inner.SrcPort)}
-	if fl := f.flows.touch(key); fl != nil {
-		fl.mtu.Store(int32(max(min(be.Uint32(pkt[info.Offset+4:]), uint32(fl.mtu.Load())), minMTU6)))
+	if info.Src.Is6() && pkt[info.Offset] == packetTooBig {
+		f.flows.tooBig(inner.Dst, int(min(be.Uint32(pkt[info.Offset+4:]), netstack.MaxMTU)))
 	}
 }

@@ -13,6 +13,10 @@ import (
 const (
 	maxFlows          = 16384
 	maxFlowsPerClient = 2048
+	// answeredIdle is how long a DNS flow is kept after its last answer.
+	answeredIdle = time.Second
+	// mtuLifetime is the least that RFC 8201 §4 allows before larger packets are tried again.
+	mtuLifetime = 5 * time.Minute
 )
 
 // flowLimit leaves half of the process's descriptors to the rest of the proxy.
@@ -41,11 +45,16 @@ type flow struct {
 	key    flowKey
 	socket socket
 	idle   time.Duration
-	mtu    atomic.Int32 // for packets to the client
+	// unanswered is the datagrams sent less those received.
+	unanswered atomic.Int32
 
 	place *list.Element // in its client's list; nil once it is out of the table
 	used  time.Time
 }
+
+// answered reports whether f is DNS with no query open. Resolvers take a new port
+// for each query, so such flows would otherwise fill the table.
+func (f *flow) answered() bool { return f.key.to.Port() == dnsPort && f.unanswered.Load() <= 0 }
 
 // flowTable bounds a Forwarder's sockets, in all and for each client address. At
 // either bound, a client's new flow displaces its own longest silent datagram
@@ -64,6 +73,8 @@ type flowTable struct {
 type clientFlows struct {
 	count     int       // TCP included
 	datagrams list.List // of *flow, the longest silent first
+	mtu       int       // from the latest Packet Too Big
+	mtuEnds   time.Time
 }
 
 func newFlowTable(limit int) *flowTable {
@@ -141,6 +152,23 @@ func (t *flowTable) touch(key flowKey) *flow {
 	return f
 }
 
+// tooBig records the MTU of the way to a client.
+func (t *flowTable) tooBig(client netip.Addr, mtu int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if c := t.clients[client]; c != nil {
+		c.mtu, c.mtuEnds = mtu, time.Now().Add(mtuLifetime)
+	}
+}
+
+// fits reports whether a packet of that size is not known to be too big for a client.
+func (t *flowTable) fits(client netip.Addr, size int) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	c := t.clients[client]
+	return c == nil || size <= c.mtu || time.Now().After(c.mtuEnds)
+}
+
 // add enters f and runs read, which must return when the socket's deadline
 // passes, until f is idle or displaced. It returns the flow to use, which is nil
 // if there is no room, and another if that was added meanwhile.
@@ -166,10 +194,14 @@ func (t *flowTable) add(f *flow, read func()) *flow {
 func (t *flowTable) renew(f *flow) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if time.Since(f.used) >= f.idle {
+	idle := f.idle
+	if f.answered() {
+		idle = answeredIdle
+	}
+	if time.Since(f.used) >= idle {
 		t.unlink(f)
 	}
-	return f.place != nil && f.socket.SetReadDeadline(f.used.Add(f.idle)) == nil
+	return f.place != nil && f.socket.SetReadDeadline(f.used.Add(idle)) == nil
 }
 
 // close ends the datagram flows, and waits for them and for every release.

@@ -6,7 +6,6 @@ import (
 	"io"
 	"net"
 	"net/netip"
-	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -170,9 +169,9 @@ func TestForwarderFragmentsIPv6RepliesAfterTooBig(t *testing.T) {
 	}
 	info.Src = origin6 // no error is made for a packet from loopback
 	tooBig := packet.AppendTooBig(nil, reply, &info, 1300)
-	_ = f.Write([][]byte{tooBig, request})
-	if first, info := readPacket(t, f); !info.Fragment || len(first) > 1300 || len(first) < 1290 {
-		t.Errorf("after a too-big of 1300: %d bytes, fragment %v", len(first), info.Fragment)
+	_ = f.Write([][]byte{tooBig, appendUDP(nil, netip.AddrPortFrom(client6, 5001), addrPortOf(socket.LocalAddr()), noise(1400))})
+	if first, info := readPacket(t, f); !info.Fragment || len(first) > 1300 {
+		t.Errorf("on another flow, after a too-big of 1300: %d bytes, fragment %v", len(first), info.Fragment)
 	}
 }
 
@@ -215,12 +214,26 @@ func TestFlowTableDisplacesOnlyAClientsOwnSilentFlows(t *testing.T) {
 	}
 	table.release(client6)
 
-	brief := add(origin4, 1, time.Millisecond)
-	var expired atomic.Bool
-	defer time.AfterFunc(patience, func() { expired.Store(true) }).Stop()
-	for brief.socket.SetWriteDeadline(time.Time{}) == nil {
-		if time.Sleep(time.Millisecond); expired.Load() {
+	awaitClosed(t, add(origin4, 1, time.Millisecond), patience)
+}
+
+func awaitClosed(t *testing.T, f *flow, limit time.Duration) {
+	t.Helper()
+	for start := time.Now(); f.socket.SetWriteDeadline(time.Time{}) == nil; time.Sleep(time.Millisecond) {
+		if time.Since(start) > limit {
 			t.Fatal("an idle flow's socket stayed open")
 		}
 	}
+}
+
+func TestAnsweredDNSFlowEndsEarly(t *testing.T) {
+	t.Parallel()
+	_, socket := listenLoopback(t, "127.0.0.1")
+	serveUDP(t, socket, bytes.Clone)
+	f := newForwarder(t, ForwarderConfig{DNS: addrPortOf(socket.LocalAddr())})
+	key := flowKey{packet.ProtoUDP, netip.AddrPortFrom(client4, 5000), netip.AddrPortFrom(gateway4, 53)}
+	_ = f.Write([][]byte{appendUDP(nil, key.from, key.to, []byte("query"))})
+	flow := f.flows.touch(key)
+	readPacket(t, f)
+	awaitClosed(t, flow, briefIdle-answeredIdle)
 }

@@ -30,7 +30,8 @@ func TestHTTPProxyForwardsPlainRequests(t *testing.T) {
 		fmt.Fprintf(w, "%s %s %v %s", r.Host, r.RequestURI, r.Header, must(io.ReadAll(r.Body)))
 	})}
 	defer server.Close()
-	go func() { _ = server.Serve(must(w.origin.Listen(port(80)))) }()
+	listener := must(w.origin.Listen(port(80)))
+	go func() { _ = server.Serve(listener) }()
 
 	for request, want := range map[string]string{
 		// The proxy adds nothing, and keeps to itself what is meant for it.

@@ -62,7 +62,7 @@ func (f *Forwarder) ping(pkt []byte, info *packet.Info) bool {
 func (f *Forwarder) replyPing(fl *flow, message []byte) {
 	client, far := fl.key.from, fl.key.to.Addr()
 	if seq, data, ok := fl.socket.(*pingSocket).parseReply(message, far.Is4()); ok {
-		fragment(packet.AppendEcho(nil, far, client.Addr(), client.Port(), seq, true, data), int(fl.mtu.Load()), f.Send)
+		f.reply(fl, packet.AppendEcho(nil, far, client.Addr(), client.Port(), seq, true, data))
 	}
 }
 
