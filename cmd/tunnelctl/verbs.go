@@ -25,6 +25,7 @@ func verbs(a *app) []verbGroup {
 			peersCommand(a),
 		}},
 		{"Anywhere:", []*cobra.Command{
+			demoCommand(a),
 			versionCommand(a),
 		}},
 	}
