@@ -51,7 +51,7 @@ type Sent struct {
 	total uint64
 	rate  float32
 	size  uint16
-	calm  bool
+	paced bool
 }
 
 // At returns when the packet was sent.
@@ -79,6 +79,8 @@ type Controller struct {
 	trippedUntil time.Duration
 	doubts       int
 	doubtsUntil  time.Duration
+	offsetAbove  time.Duration // the peer's clock is at least this far ahead, as of sampledAt
+	sampledAt    time.Duration
 	unsampled    int // packets delivered since the last delay sample
 	sampleDue    time.Duration
 	health       Health
@@ -155,8 +157,7 @@ func (c *Controller) Send(now time.Duration, size int) Sent {
 	c.spend(now, size)
 	c.total += uint64(size)
 	c.inFlight += size
-	calm := c.phase != competing && (c.rate <= c.capacity || (!c.backlogged && now-c.blocked > c.rtt))
-	return Sent{at: now, total: c.total, rate: float32(c.rate), size: uint16(size), calm: calm}
+	return Sent{at: now, total: c.total, rate: float32(c.rate), size: uint16(size), paced: c.backlogged}
 }
 
 // Forget takes a packet out of flight and learns nothing from it, as suits an MTU probe.
@@ -198,20 +199,20 @@ func (c *Controller) Arrived(now time.Duration, s Sent, received time.Duration) 
 		if s.at < c.delays.open.sent {
 			return
 		}
-		// No queue is longer than the time since sending, and no path shortens by
-		// more than it was long.
-		if queue := m.delay() - c.delays.base; queue > now-s.at+c.driftSince(now) || queue < -c.rtt-c.driftSince(now) {
+		// A packet arrives after it was sent, and before it is reported. Both
+		// bound the offset between the clocks, and the bounds must not cross.
+		drift := (s.at - c.delays.open.sent) / driftDivisor
+		if c.offsetAbove -= (now - c.sampledAt) / driftDivisor; m.delay() < c.offsetAbove-clockSlack || received-now > c.delays.base+drift+clockSlack {
 			c.Doubt(now)
 		}
+	}
+	if c.sampledAt = now; !c.delays.begun || received-now > c.offsetAbove {
+		c.offsetAbove = received - now
 	}
 	c.unsampled = 0
 	if c.delays.add(m) {
 		c.onDelay(now)
 	}
-}
-
-func (c *Controller) driftSince(now time.Duration) time.Duration {
-	return clockSlack + (now-c.delays.open.sent)/driftDivisor
 }
 
 // Doubt tells the Controller that the peer has reported something impossible.

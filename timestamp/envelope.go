@@ -31,6 +31,9 @@ type envelope struct {
 	opened time.Duration
 	begun  bool
 	base   time.Duration // the delay with no queue
+
+	lost     [128]Sent // the latest losses
+	nextLost int
 }
 
 // add reports whether m has closed a slice.
@@ -66,7 +69,22 @@ func (e *envelope) queue() time.Duration {
 	return max(min(e.marks[0].delay(), e.marks[1].delay(), e.open.delay())-e.base, 0)
 }
 
-// throughput returns how fast the path has lately got through what was sent, in
+func (e *envelope) addLoss(s Sent) {
+	e.lost[e.nextLost], e.nextLost = s, (e.nextLost+1)%len(e.lost)
+}
+
+// delivered returns the bytes that arrived after one mark, up to another.
+func (e *envelope) delivered(from, to mark) float64 {
+	bytes := float64(to.total) - float64(from.total)
+	for i := range e.lost {
+		if s := &e.lost[i]; s.total > from.total && s.total <= to.total {
+			bytes -= float64(s.size)
+		}
+	}
+	return bytes
+}
+
+// throughput returns how fast the path has lately delivered, in
 // bytes per second, or 0. A pause only ever lowers a sample, so the highest counts.
 func (e *envelope) throughput() (rate float64) {
 	for _, older := range e.marks[1:max(e.count, 1)] {
@@ -74,8 +92,8 @@ func (e *envelope) throughput() (rate float64) {
 		if span > maxSpan && rate > 0 {
 			break
 		}
-		if span >= minSpan && e.marks[0].total > older.total {
-			rate = max(rate, float64(e.marks[0].total-older.total)/span.Seconds())
+		if span >= minSpan {
+			rate = max(rate, e.delivered(older, e.marks[0])/span.Seconds())
 		}
 	}
 	return rate

@@ -3,72 +3,81 @@ package timestamp
 import "time"
 
 const (
-	// lossMemory is the number of packets over which loss is averaged.
-	lossMemory = 1000
-	// lossPrior counts as that many packets delivered before the first.
-	lossPrior = 30
+	// Loss is averaged over these numbers of packets.
+	lossMemory   = 1000
+	randomMemory = 3 * testPackets
+	// testPackets are sent slowly to find out whether loss is the rate's doing.
+	testPackets = 100
 	// maxRandomLoss is the most that is ever put down to chance.
 	maxRandomLoss = 0.25
 	// Loss is excessive from lossMargin above the random level, and raises the
 	// alarm once alarmLevel packets too many are gone.
 	lossMargin = 0.015
 	alarmLevel = 8
-	// runWeight is what a loss counts for straight after another: a fade is one event.
+	// A fade is one event: up to shortRun losses in a row count for runWeight
+	// each, after the first.
+	shortRun  = 8
 	runWeight = 0.25
 )
 
 // average is a mean that forgets, and that is exact until it has to.
 type average struct{ value, weight float64 }
 
-func (a *average) add(x, prior float64) {
-	a.weight = min(a.weight+1, lossMemory)
-	a.value += (x - a.value) / min(a.weight+prior, lossMemory)
+func (a *average) add(x, weight, memory float64) {
+	a.weight = min(a.weight+weight, memory)
+	a.value += (x - a.value) * weight / a.weight
 }
 
-// lossFilter tells random loss from the loss that the sender's rate causes.
-//
-// The random level is the loss among calm packets: those sent at a rate that
-// the path is known to carry. A cumulative sum (CUSUM) of the loss above that
-// level raises the alarm.
+// tally counts fates.
+type tally struct{ lost, count float64 }
+
+func (t *tally) add(lost bool) {
+	if t.count++; lost {
+		t.lost++
+	}
+}
+
+func (t tally) fraction() float64 { return t.lost / t.count }
+
+// lossFilter notices more loss than chance explains, by a cumulative sum
+// (CUSUM) of the loss above the random level. That level is raised only by
+// packets sent at less than the path has just delivered.
 type lossFilter struct {
 	all, random average
 	excess      float64
-	lost, count float64 // since excess was last zero
-	lastLost    bool
+	since       tally // excess was last zero
+	run         int
 }
 
-func (f *lossFilter) level() float64 { return min(f.random.value, maxRandomLoss) }
+func (f *lossFilter) level() float64 { return f.random.value }
 
-// observe counts a packet towards the averages.
-func (f *lossFilter) observe(lost, calm bool) {
+func (f *lossFilter) observe(lost bool) {
 	var x float64
 	if lost {
 		x = 1
 	}
-	if f.all.add(x, 0); calm {
-		f.random.add(x, lossPrior)
-	}
+	f.all.add(x, 1, lossMemory)
+	f.random.value = min(f.random.value, f.all.value+lossMargin/2)
 }
 
-// alarm counts a packet towards the excess. At the alarm, it returns the share
-// of the rate that would have caused no excess.
-func (f *lossFilter) alarm(lost bool) (share float64, raised bool) {
+// alarm counts a packet towards the excess. At the alarm, it returns the
+// fraction lost while the excess built up.
+func (f *lossFilter) alarm(lost bool) (fraction float64, raised bool) {
 	f.excess -= 1.25*f.level() + lossMargin
-	switch {
-	case lost && f.lastLost:
+	switch f.run++; {
+	case !lost:
+		f.run = 0
+	case f.run > 1 && f.run <= shortRun:
 		f.excess += runWeight
-	case lost:
+	default:
 		f.excess++
 	}
-	if f.lastLost = lost; lost {
-		f.lost++
-	}
-	if f.count++; f.excess > 0 && f.excess < alarmLevel {
+	if f.since.add(lost); f.excess > 0 && f.excess < alarmLevel {
 		return 0, false
 	}
-	share, raised = (1-f.lost/f.count)/(1-f.level()), f.excess > 0
-	f.excess, f.lost, f.count = 0, 0, 0
-	return min(share, 1), raised
+	fraction, raised = f.since.fraction(), f.excess > 0
+	f.excess, f.since = 0, tally{}
+	return fraction, raised
 }
 
 // The circuit breaker (RFC 8084) trips when breakerLoss of the packets are lost
@@ -82,21 +91,18 @@ const (
 )
 
 type breaker struct {
-	start       time.Duration
-	lost, count float64
-	bad         int
+	tally
+	start time.Duration
+	bad   int
 }
 
 // trips counts a packet.
 func (b *breaker) trips(now time.Duration, lost bool) bool {
-	if b.count++; lost {
-		b.lost++
-	}
-	if now-b.start < breakerPeriod || b.count < breakerPackets {
+	if b.add(lost); now-b.start < breakerPeriod || b.count < breakerPackets {
 		return false
 	}
 	bad := 0
-	if b.lost >= breakerLoss*b.count {
+	if b.fraction() >= breakerLoss {
 		bad = b.bad + 1
 	}
 	*b = breaker{start: now, bad: bad % breakerPeriods}

@@ -15,9 +15,8 @@ type pacer struct {
 	rate       float64 // bytes per second
 	tokens     float64
 	filled     time.Duration
-	backlogged bool          // packets have had to wait, and some still do
-	blocked    time.Duration // when one last had to
-	limited    float64       // seconds' worth sent while backlogged, since last taken
+	backlogged bool    // packets have had to wait, and some still do
+	limited    float64 // seconds' worth sent while backlogged, since last taken
 }
 
 func (p *pacer) fill(now time.Duration) {
@@ -37,7 +36,7 @@ func (p *pacer) next(now time.Duration) time.Duration {
 	if p.fill(now); p.tokens >= 0 {
 		return now
 	}
-	p.backlogged, p.blocked = true, now
+	p.backlogged = true
 	return now + seconds(-p.tokens/p.rate) + time.Microsecond
 }
 

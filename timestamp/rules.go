@@ -7,16 +7,17 @@ import (
 
 // The rate moves in a sawtooth just under and over the path's capacity:
 //
-//	starting -> draining <-> growing
-//	               |  ^
-//	               v  |
-//	            competing
+//	starting -> growing <-> draining -> competing
+//	             ^   |                      |
+//	             |   +-> checking            |
+//	             +---------+----------------+
 type phase uint8
 
 const (
 	starting  phase = iota // doubling each round trip
 	growing                // probing above the known capacity, ever faster
 	draining               // under the capacity, until the queue is gone
+	checking               // under the capacity, to see whether the loss stops
 	competing              // keeping a window, as TCP does, in a queue that others fill
 )
 
@@ -24,29 +25,28 @@ const (
 	// A queue stands once it is thresholdDelay plus thresholdPackets long. The
 	// second term makes the faster of two senders yield first.
 	thresholdDelay   = 4 * time.Millisecond
-	thresholdPackets = 4
+	thresholdPackets = 3
+	// maxJitter is the most delay that is put up with because draining does not
+	// remove it.
+	maxJitter = 12 * time.Millisecond
 
 	// A round is the time in which a change of rate shows.
-	minRound     = 20 * time.Millisecond
-	roundPackets = 8
+	minRound     = 50 * time.Millisecond
+	roundPackets = 16
 
-	cruise    = 0.97 // of the capacity, where growth starts
-	firstStep = 0.005
-	maxStep   = 0.25 // per round
-	fairStep  = 0.25 // packets per round, which evens out shares
+	cruise    = 0.98 // of the capacity, where growth starts
+	firstStep = 0.004
+	maxStep   = 0.4 // per round
+	fairStep  = 0.3 // packets per round, which evens out shares
 	// maxCaution is how many times slower growth becomes where probing costs packets.
-	maxCaution = 6
+	maxCaution = 3
 
-	maxDrain = 250 * time.Millisecond
+	briskDrain = 40 * time.Millisecond
+	maxDrain   = 250 * time.Millisecond
 	// maxStrikes drains that leave the queue standing show that it is not ours.
 	maxStrikes = 3
 
-	backOff = 0.7 // CUBIC's (RFC 9438, section 4.6)
-	// Under noisyLoss of random loss, a single loss is a sign of congestion.
-	noisyLoss = 0.003
-	minTrial  = 1500 * time.Millisecond
-	// flatTrials that find the same delay show a longer route, not a queue.
-	flatTrials = 2
+	testShare = 0.9 // of what was delivered
 )
 
 // rules is the state of the decisions about the rate.
@@ -56,28 +56,34 @@ type rules struct {
 	rounds   float64       // of growth so far
 	caution  float64       // slows growth, after loss
 	cutAt    time.Duration // losses from before this have been answered
+	jitter   time.Duration // what the last drain left of the queue
+	// Until overflowUntil, a delay is no jitter: it has come with loss.
+	overflowUntil time.Duration
+	// before is where to go back to, should a drain or a test prove needless.
+	before struct {
+		phase phase
+		rate  float64
+	}
 
 	drainFrom, drainUntil time.Duration
 	drainHope             time.Duration // the queue must end up below this
+	drainedRate           float64       // the pace that built the queue
 	slowed                bool          // the rate is a drain's
+	lowest, lastLowest    time.Duration // the queue, in this drain and the one before
 	strikes               int
-	share                 float64 // the capacity before the drains
 
-	window    float64 // bytes, while competing
-	trialAt   time.Duration
-	onTrial   bool
-	busy      bool // the pace has been the limit since the last trial
-	floor     time.Duration
-	lastFloor time.Duration
-	flat      int
+	test      tally
+	alarmLoss float64
+
+	rivalry
 }
 
 func (c *Controller) threshold() time.Duration {
-	return thresholdDelay + seconds(thresholdPackets*packetSize/max(c.rate, c.capacity))
-}
-
-func (c *Controller) round() float64 {
-	return max(max(c.rtt, minRound).Seconds(), roundPackets*packetSize/c.rate)
+	rate := max(c.rate, c.capacity)
+	if c.phase == draining || c.phase == competing {
+		rate = max(rate, c.before.rate)
+	}
+	return thresholdDelay + seconds(thresholdPackets*packetSize/rate)
 }
 
 // onDelay runs once for each slice of delay samples.
@@ -87,30 +93,40 @@ func (c *Controller) onDelay(now time.Duration) {
 		c.delays.allowDrift()
 	}
 	queue, limited := c.delays.queue(), c.takeLimited()
+	c.jitter, c.lowest = min(c.jitter, queue), min(c.lowest, queue)
 	switch {
 	case c.phase == competing:
 		c.compete(now, queue, limited)
 	case c.phase == draining:
 		c.judgeDrain(now, queue)
-	case queue > c.threshold():
-		c.phase, c.drainFrom, c.strikes, c.caution = draining, now, 0, 0
+	case queue > c.jitter+c.threshold():
+		c.before.phase, c.drainedRate = c.phase, c.rate
+		c.phase, c.drainFrom, c.strikes = draining, now, 0
+		if now < c.overflowUntil {
+			c.caution = min(c.caution+1, maxCaution)
+		} else {
+			c.caution /= 2
+		}
 		c.drain(now, queue)
-		c.share = c.capacity
-	default:
-		c.grow(now, limited)
+		c.before.rate = c.capacity
+	case c.phase != checking:
+		c.grow(now, queue, limited)
 	}
 }
 
 // grow raises the rate for the time that it has been the limit.
-func (c *Controller) grow(now time.Duration, limited float64) {
+func (c *Controller) grow(now, queue time.Duration, limited float64) {
 	rate := c.rate
 	if c.phase == starting {
 		rate *= math.Exp2(min(limited/max(c.rtt, slice).Seconds(), 1))
 	} else {
-		round := c.round()
+		round := max(max(c.rtt, minRound).Seconds(), roundPackets*packetSize/rate)
 		rounds := min(limited/round, 1) / (1 + c.caution)
-		c.rounds += rounds
-		if c.rate > 1.5*c.capacity {
+		// A queue that has begun to build needs no more than a nudge.
+		if queue < c.jitter+c.threshold()/3 {
+			c.rounds += rounds
+		}
+		if rate > 1.5*c.capacity {
 			c.caution = 0 // whatever dropped packets there is gone
 		}
 		rate += rounds * (rate*min(firstStep*math.Exp2(min(c.rounds, 16)), maxStep) + fairStep*packetSize/round)
@@ -123,11 +139,11 @@ func (c *Controller) grow(now time.Duration, limited float64) {
 // since the packet that measured it.
 func (c *Controller) drain(now, queue time.Duration) {
 	sending := max(c.rate, c.capacity)
-	c.capacity = max(min(c.delays.throughput(), sending), sending/4, minRate)
+	c.capacity = max(min(c.carried(), sending), sending/4, minRate)
 	m := c.delays.marks[0]
 	backlog := m.delay() - c.delays.base + seconds(float64(c.total-m.total)/c.capacity) - (now - m.sent)
-	backlog = max(backlog, queue/2) + time.Duration(1+2*c.strikes)*thresholdDelay/4
-	gain := min(max(1-backlog.Seconds()/(2*minRound).Seconds(), 0.3), 0.75)
+	backlog = min(max(backlog, queue/2), queue+2*(now-m.sent)) + time.Duration(1+2*c.strikes)*thresholdDelay/4
+	gain := min(max(1-backlog.Seconds()/briskDrain.Seconds(), 0.3), 0.75)
 	length := seconds(backlog.Seconds() / (1 - gain))
 	if c.drainHope = 0; length > maxDrain {
 		length = maxDrain
@@ -136,8 +152,12 @@ func (c *Controller) drain(now, queue time.Duration) {
 	c.slow(now, gain*c.capacity, length)
 }
 
+// carried returns the pace that would deliver what the path has lately delivered.
+func (c *Controller) carried() float64 { return c.delays.throughput() / (1 - c.losses.level()) }
+
 func (c *Controller) slow(now time.Duration, rate float64, length time.Duration) {
 	c.slowed, c.drainUntil = true, now+length
+	c.lowest, c.lastLowest = math.MaxInt64, c.lowest
 	c.setRate(now, rate)
 }
 
@@ -150,94 +170,110 @@ func (c *Controller) endDrain(now time.Duration) {
 
 func (c *Controller) judgeDrain(now, queue time.Duration) {
 	switch sent := c.delays.marks[0].sent; {
-	case queue < c.threshold()*3/4:
+	case queue < c.threshold()/4:
 		c.cruise(now)
 	case sent < c.drainFrom:
-		// These packets left before we slowed down, so a lower rate is the path's doing.
-		if c.delays.throughput() < 0.8*c.capacity {
+		// These packets left before we slowed down, so their rate is the path's doing.
+		if rate := min(c.carried(), c.drainedRate); rate < 0.8*c.capacity || rate > 1.25*c.capacity {
+			c.capacity = max(c.capacity, rate)
 			c.drain(now, queue)
-			c.share = c.capacity
+			c.before.rate = c.capacity
 		}
-	case sent >= c.drainUntil:
-		if queue > c.drainHope {
+	case sent < c.drainUntil:
+	case c.lowest < min(c.jitter+c.threshold()*3/4, max(maxJitter, c.threshold())):
+		c.jitter = min(c.lowest, maxJitter)
+		c.cruise(now)
+	case c.strikes > 0 && c.lowest < maxJitter && now >= c.overflowUntil && (c.lowest-c.lastLowest).Abs() < c.threshold()/2:
+		c.jitter = c.lowest
+		c.undo(now)
+	default:
+		if c.lowest > c.drainHope {
 			c.strikes++
 		}
 		if c.strikes < maxStrikes {
 			c.drain(now, queue)
-			return
+		} else {
+			c.startCompeting(now, queue)
 		}
-		c.phase, c.window = competing, c.share*(c.baseRTT()+queue).Seconds()
-		c.trialAt, c.onTrial, c.lastFloor, c.flat = now+minTrial, false, queue, 0
-		c.compete(now, queue, 0)
 	}
 }
 
 func (c *Controller) cruise(now time.Duration) {
-	c.phase, c.rounds, c.slowed, c.window = growing, 0, false, 0
+	c.phase, c.rounds, c.slowed, c.rivalry = growing, 0, false, rivalry{}
 	c.setRate(now, cruise*c.capacity)
 }
 
-// compete grows the window by a packet each round trip. Now and then it takes
-// all its own packets out of the queue, to see whether anyone else's are left.
-func (c *Controller) compete(now, queue time.Duration, limited float64) {
-	if queue < c.threshold()/2 {
-		c.cruise(now)
-		return
+// undo takes up the growth that a false alarm has interrupted.
+func (c *Controller) undo(now time.Duration) {
+	c.phase, c.slowed, c.capacity = growing, false, c.before.rate
+	if c.before.phase == starting {
+		c.phase = starting
 	}
-	rtt := (c.baseRTT() + queue).Seconds()
-	if c.onTrial {
-		if c.floor = min(c.floor, queue); c.delays.marks[0].sent >= c.drainUntil {
-			c.endTrial(now, queue)
-		}
-		return
-	}
-	c.busy = c.busy || limited > 0
-	c.window += packetSize * min(limited/rtt, 1)
-	c.capacity = c.window / rtt
 	c.setRate(now, c.capacity)
-	if now >= c.trialAt && c.busy {
-		c.onTrial, c.busy, c.floor = true, false, queue
-		c.slow(now, c.capacity/4, (queue+thresholdDelay)*4/3)
-	}
-}
-
-func (c *Controller) endTrial(now, queue time.Duration) {
-	if c.flat++; (c.floor - c.lastFloor).Abs() > thresholdDelay/4 {
-		c.flat = 0
-	}
-	c.onTrial, c.lastFloor, c.trialAt = false, c.floor, now+max(minTrial, 16*queue)
-	if c.flat == flatTrials {
-		c.delays.base += c.floor
-		c.minRTT = c.baseRTT() + c.floor
-		c.cruise(now)
-	}
 }
 
 // onFate answers the loss that the rate has caused.
 func (c *Controller) onFate(now time.Duration, s Sent, lost bool) {
-	c.losses.observe(lost, s.calm && c.phase != competing && (c.phase != draining || c.strikes == 0))
+	if c.losses.observe(lost); lost {
+		c.delays.addLoss(s)
+		if c.losses.level() < noisyLoss && c.delays.queue() > c.threshold()/2 {
+			c.jitter, c.overflowUntil = 0, now+minTrial
+		}
+	}
 	if s.at < c.cutAt {
 		return
 	}
-	share, alarm := c.losses.alarm(lost)
-	if c.phase == competing {
-		c.losses.random.value = min(c.losses.random.value, c.losses.all.value)
-		if alarm || (lost && c.losses.level() < noisyLoss) {
-			c.window, c.cutAt = max(backOff*c.window, 4*packetSize), now
+	if c.phase == checking {
+		if c.test.add(lost); c.test.count == testPackets || c.test.lost > maxRandomLoss*testPackets {
+			c.judgeTest(now, s)
 		}
 		return
 	}
-	if !alarm {
-		return
-	}
-	// A sender that did not use its pace is cut from what it did use.
-	sending := float64(s.rate)
-	capacity := min(sending, max(c.delays.throughput(), sending/2)) * max(share, 0.5)
-	if c.cutAt = now; c.phase == draining {
-		c.capacity = min(c.capacity, capacity)
+	fraction, alarm := c.losses.alarm(lost)
+	switch {
+	case c.phase == competing:
+		c.competeLoss(now, lost, alarm)
+	case alarm && c.phase == draining:
+		c.capacity, c.cutAt = min(c.capacity, c.delivered(s, fraction)/(1-c.losses.level())), now
 		c.setRate(now, min(c.rate, cruise*c.capacity))
+	case alarm:
+		c.before.phase, c.before.rate = c.phase, float64(s.rate)
+		c.startTest(now, s, fraction)
+	}
+}
+
+// delivered estimates what got through when a fraction was lost around s. A
+// sender that did not use its pace is judged by what it did use.
+func (c *Controller) delivered(s Sent, fraction float64) float64 {
+	sending := float64(s.rate)
+	if !s.paced {
+		sending = min(sending, max(c.carried(), sending/2))
+	}
+	return sending * max(1-fraction, 0.5)
+}
+
+func (c *Controller) startTest(now time.Duration, s Sent, fraction float64) {
+	c.phase, c.test, c.alarmLoss, c.cutAt = checking, tally{}, fraction, now
+	c.capacity = c.delivered(s, fraction)
+	c.setRate(now, testShare*c.capacity)
+}
+
+// judgeTest takes the loss that slowing down has not cured for random loss.
+func (c *Controller) judgeTest(now time.Duration, s Sent) {
+	fraction, level := c.test.fraction(), c.losses.level()
+	if fraction > maxRandomLoss {
+		c.before.rate = 0
+		c.startTest(now, s, fraction)
 		return
 	}
-	c.capacity, c.caution = capacity, min(2*c.caution+1, maxCaution)
+	if c.alarmLoss < 0.5 { // or else the cut may not have been deep enough
+		c.losses.random.add(fraction, testPackets, randomMemory)
+	}
+	if c.before.rate > 0 && fraction > level+lossMargin && fraction > c.alarmLoss/3 {
+		c.undo(now)
+		return
+	}
+	c.capacity /= 1 - c.losses.level()
+	c.caution = min(c.caution+1, maxCaution)
 	c.cruise(now)
 }

@@ -43,7 +43,7 @@ type Batch struct {
 	Received [][]byte // without the prefix
 	Fates    []Fate
 	Overflow int           // datagrams dropped for want of room, or of an open stream
-	RTT      time.Duration // QUIC's newest sample; 0 if there is none new
+	RTT      time.Duration // QUIC's newest sample; 0 unless an acknowledgement came
 	Moved    bool          // the connection is on a new path
 }
 

@@ -146,17 +146,15 @@ func (l *link) packetReceived(frames []qlog.Frame) {
 
 func (l *link) metricsUpdated(e *qlog.MetricsUpdated) {
 	l.window, l.inFlight = e.CongestionWindow, e.BytesInFlight
-	if e.LatestRTT != l.latestRTT {
-		l.latestRTT = e.LatestRTT
-		for _, d := range l.streams {
-			d.inbox.RTT = e.LatestRTT
-		}
-	}
+	l.latestRTT = e.LatestRTT
 	l.steerWindow()
 	l.offerRoom()
 }
 
 func (l *link) acked(ack *qlog.AckFrame) {
+	for _, d := range l.streams {
+		d.inbox.RTT = l.latestRTT
+	}
 	ranges, largest := ack.AckRanges, int64(ack.LargestAcked())
 	r := len(ranges) - 1 // they descend
 	for i := 0; i < l.sent.Len() && l.sent.At(i).packet <= largest; i++ {

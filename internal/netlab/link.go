@@ -91,3 +91,10 @@ func (l *Link) Take(now time.Time, d Direction) (*Packet, time.Time) {
 	}
 	return nil, l.lanes[d].next()
 }
+
+// Reshape changes one direction, for a driver that keeps a clock of its own.
+func (l *Link) Reshape(now time.Time, d Direction, s Shape) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.lanes[d].reshape(now, s)
+}

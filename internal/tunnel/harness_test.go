@@ -167,7 +167,7 @@ func (e *end) record(packets [][]byte) error {
 		if e.react != nil {
 			e.react(pkt, &info)
 		}
-		if info.Protocol != packet.ProtoUDP || info.Fragment {
+		if info.Protocol != packet.ProtoUDP || info.Fragment || len(pkt) < info.Offset+20 {
 			e.others = append(e.others, slices.Clone(pkt))
 			continue
 		}

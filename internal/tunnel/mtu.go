@@ -94,6 +94,7 @@ func (t *Tunnel) size(now time.Duration) time.Duration {
 	if size := s.search.Size(); size != s.datagram {
 		s.datagram = size
 		t.datagrams.SetSize(size)
+		t.sendPing(now, byDatagram) // a new size is in force from the second datagram on
 	}
 	if s.search.State() == pmtu.SearchComplete && s.datagram-s.overhead < minIPv6 {
 		next = min(next, t.probeCapsules(now))
