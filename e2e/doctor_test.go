@@ -242,7 +242,7 @@ func TestDoctorExaminesTheRunningTunnel(t *testing.T) {
 
 	proxy.stop()
 	eventually(t, "the client to notice", func() error { return unless(w.client.status().State != "up", "it is up") })
-	w.client.requireDiagnosis("failed running stalled")
+	w.client.requireDiagnosis("failed running stalled", w.inviteFile())
 	client.kill()
 	w.client.requireDiagnosis("failed running crashed")
 }

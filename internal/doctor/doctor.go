@@ -6,6 +6,7 @@ package doctor
 import (
 	"context"
 	"fmt"
+	"maps"
 	"net"
 	"slices"
 	"strings"
@@ -80,20 +81,23 @@ type Subject struct {
 // Choose finds what a user means: the tunnel requested, or else the running one, or else the last.
 func Choose(request profile.Request, saved profile.Store, running client.Status) (Subject, error) {
 	s := Subject{running: running}
-	if request.Name == "" && len(request.Settings) == 0 {
-		if inCharge(running) {
-			return s, nil
-		}
-		if last, err := saved.Last(); err != nil || last.Settings == nil {
-			return s, err
-		}
+	unnamed := request.Name == "" && len(request.Settings) == 0
+	if unnamed && inCharge(running) {
+		return s, nil
+	}
+	last, err := saved.Last()
+	if unnamed && last.Settings == nil {
+		return s, err
 	}
 	p, err := saved.Resolve(request)
 	if err != nil {
 		return s, err
 	}
 	cfg, err := p.Config()
-	s.target = &cfg
+	isRunning := running.State == client.Up && last.Up && maps.EqualFunc(last.Settings.With(p), last.Settings, slices.Equal)
+	if !isRunning {
+		s.target = &cfg
+	}
 	return s, err
 }
 
@@ -115,14 +119,14 @@ func Run(ctx context.Context, s Subject, progress func(Finding)) (Report, error)
 			progress(f)
 		}
 	}}
-	switch {
+	switch holdsHost := inCharge(s.running) && !inUserspace(s.running); {
 	case s.target == nil && !inCharge(s.running):
 		e.device(client.Config{})
 		e.note(failed, checkName, noTarget, "there is no proxy to try")
-	case s.target == nil, s.running.State == client.Up && leadsTo(*s.target, s.running.Endpoint):
+	case s.target == nil, holdsHost && s.running.State != client.Up:
 		e.running(ctx, s.running)
 	default:
-		if inCharge(s.running) && !inUserspace(s.running) {
+		if holdsHost {
 			e.note(warning, checkRunning, inTheWay, "a tunnel holds this host's routes, so the checks below go through it")
 		}
 		e.try(ctx, *s.target)

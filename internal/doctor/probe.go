@@ -59,15 +59,6 @@ func hostPortOf(text string) string {
 	return hostPort
 }
 
-func leadsTo(cfg client.Config, hostPort string) bool {
-	for _, text := range cfg.Endpoints {
-		if hostPortOf(text) == hostPort {
-			return true
-		}
-	}
-	return false
-}
-
 // probe resolves an endpoint and shakes hands with it over UDP and TCP. It sends no credentials.
 func probe(ctx context.Context, cfg client.Config, text string) *endpoint {
 	ep := &endpoint{hostPort: hostPortOf(text)}

@@ -21,6 +21,10 @@ if [ -z "$DPKG_ROOT" ] && [ -d /run/systemd/system ]; then
 	systemctl --system daemon-reload >/dev/null || true
 	if [ -n "$2" ]; then
 		# An upgrade: what runs changes to the new binary, and a tunnel that was up comes back.
+		if tunnelctl status --json | grep -q '"kill_switch": true'; then
+			# A clean stop would lift the kill switch. A crash leaves it in force.
+			systemctl kill --signal=KILL tunnelctl.service || true
+		fi
 		deb-systemd-invoke try-restart tunnelctl.service tunnelctl-proxy.service >/dev/null || true
 	fi
 	deb-systemd-invoke start tunnelctl.service >/dev/null || true

@@ -9,6 +9,10 @@ if [ -d /run/systemd/system ]; then
 	if [ "$1" -eq 1 ]; then
 		systemctl start tunnelctl.service || true
 	else
+		if /usr/bin/tunnelctl status --json | grep -q '"kill_switch": true'; then
+			# A clean stop would lift the kill switch. A crash leaves it in force.
+			systemctl kill --signal=KILL tunnelctl.service || true
+		fi
 		systemctl try-restart tunnelctl.service tunnelctl-proxy.service || true
 	fi
 fi

@@ -39,17 +39,25 @@ done
 printf '%s\n' "$files" >>"$own/files"
 sort -u -o "$own/files" "$own/files"
 
+# A clean stop would lift the kill switch. A crash leaves it in force.
+guarded() { bin/tunnelctl status --json | grep -q '"kill_switch": true'; }
+
 if [ "$(uname -s)" = Darwin ]; then
 	put 644 "$label.plist" "/Library/LaunchDaemons/$label.plist"
-	if launchctl print "system/$label" >/dev/null 2>&1; then
-		launchctl kickstart -k "system/$label"
-	else
+	if ! launchctl print "system/$label" >/dev/null 2>&1; then
 		launchctl bootstrap system "/Library/LaunchDaemons/$label.plist"
+	elif guarded; then
+		launchctl kill SIGKILL "system/$label"
+	else
+		launchctl kickstart -k "system/$label"
 	fi
 else
 	[ -e /etc/tunnelctl/proxy.toml ] || put 644 share/doc/tunnelctl/examples/proxy.toml /etc/tunnelctl/proxy.toml
 	if [ -d /run/systemd/system ]; then
 		systemctl daemon-reload
+		if guarded; then
+			systemctl kill --signal=KILL tunnelctl.service || true
+		fi
 		systemctl try-restart tunnelctl.service tunnelctl-proxy.service
 		systemctl enable --now tunnelctl.service
 	fi
