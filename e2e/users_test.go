@@ -92,3 +92,22 @@ func TestAnOrdinaryUserRunsATunnelOfTheirOwn(t *testing.T) {
 		t.Errorf("SOCKS5 is on %q", s.SOCKS5)
 	}
 }
+
+func TestAUserWithoutAHomeNeedsNoFlagsEither(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, nslab.Config{})
+	w.proxy.serve()
+	root := w.client
+	root.sh("mkdir -m 700 /run/roots-home; mkdir -m 1777 /run/tmp")
+	user := root.as(nslab.Nobody).withEnv("HOME=/run/roots-home", "TMPDIR=/run/tmp")
+	user.ctl("up", w.inviteFile(), "--userspace")
+	user.requireState("up")
+	user.ctl("down")
+
+	// A folder of that name which is somebody else's is not used.
+	root.sh("rm -r /run/tmp/*; mkdir -m 777 /run/tmp/tunnelctl-65534")
+	user.requireRefusal(1, "--state-dir", "up", w.inviteFile(), "--userspace")
+	root.sh("rmdir /run/tmp/tunnelctl-65534")
+	root.ctl("up", w.inviteFile())
+	user.withEnv("TMPDIR=/nonexistent").requireState("up")
+}

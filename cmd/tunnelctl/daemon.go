@@ -35,7 +35,11 @@ brings back the tunnel that was up when it last stopped.`,
 
 // daemon is the way to this user's client, and to the system's unless a socket was chosen.
 func (a *app) daemon() daemon.Remote {
-	r := daemon.Remote{Options: daemon.Options{StateDir: a.stateDir(), Socket: a.listenSocket(control.RoleClient), Logger: a.log}}
+	own := *a
+	if os.Geteuid() != 0 && a.chosenStateDir() == "" {
+		own.stateDirFlag = config.WritableStateDir()
+	}
+	r := daemon.Remote{Options: daemon.Options{StateDir: own.stateDir(), Socket: own.listenSocket(control.RoleClient), Logger: a.log}}
 	if os.Geteuid() != 0 && a.chosenSocket() == "" {
 		r.System = config.SystemSocket(string(control.RoleClient))
 	}

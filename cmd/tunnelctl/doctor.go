@@ -37,7 +37,7 @@ there are only warnings.`,
 		if err != nil {
 			return err
 		}
-		subject, err := doctor.Choose(request, profile.Store{Dir: a.stateDir()}, status.Status)
+		subject, err := doctor.Choose(request, profile.Store{Dir: a.daemon().StateDir}, status.Status)
 		if err != nil {
 			return err
 		}

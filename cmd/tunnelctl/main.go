@@ -20,6 +20,8 @@ const (
 )
 
 func main() {
+	// quic-go would write past the log about buffers that only root can enlarge.
+	_ = os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true")
 	signals := []os.Signal{os.Interrupt, syscall.SIGTERM}
 	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
 		signals = append(signals, syscall.SIGHUP)
@@ -38,7 +40,7 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	a := new(app)
 	root := rootCommand(a)
 	root.SetArgs(joinSwitches(root, args))
-	root.SetIn(stdin)
+	root.SetIn(&input{ctx: ctx, from: stdin, prompt: stderr})
 	root.SetOut(stdout)
 	root.SetErr(stderr)
 	cmd, err := root.ExecuteContextC(ctx)

@@ -1,7 +1,9 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
+	"io"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -79,5 +81,17 @@ func TestStatusHasThePromisedFieldsEvenWhenDown(t *testing.T) {
 				t.Errorf("%s is %s, want %s", name, got, want)
 			}
 		}
+	}
+}
+
+func TestASignalEndsTheWaitForStandardInput(t *testing.T) {
+	isolate(t)
+	stdin, writer := io.Pipe()
+	defer writer.Close()
+	ctx, interrupt := context.WithCancel(t.Context())
+	interrupt()
+	var stderr strings.Builder
+	if code := run(ctx, []string{"up", "-"}, stdin, io.Discard, &stderr); code == 0 || !strings.Contains(stderr.String(), "interrupted") {
+		t.Errorf("exit %d with %q", code, &stderr)
 	}
 }

@@ -17,6 +17,7 @@ import (
 
 	"github.com/tunnelctl/tunnelctl/internal/config"
 	"github.com/tunnelctl/tunnelctl/internal/control"
+	"github.com/tunnelctl/tunnelctl/internal/display"
 )
 
 // app is what every verb shares.
@@ -51,6 +52,8 @@ func rootCommand(a *app) *cobra.Command {
 	flags.StringVar(&a.stateDirFlag, "state-dir", "", "keep keys, users and profiles in `DIR` (or $TUNNELCTL_STATE_DIR)")
 	flags.StringVar(&a.socketFlag, "socket", "", "use the control socket at `PATH` (or $TUNNELCTL_SOCKET)")
 	flags.BoolVarP(&a.verbose, "verbose", "v", false, "log in more detail")
+	cobra.AddTemplateFunc("width", func() int { return display.StyleOf(root.OutOrStdout()).Width })
+	root.SetUsageTemplate(strings.ReplaceAll(root.UsageTemplate(), ".FlagUsages", ".FlagUsagesWrapped width"))
 	root.SetFlagErrorFunc(explainFlagError)
 	for _, group := range verbs(a) {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})

@@ -36,7 +36,10 @@ func call(ctx context.Context, socket, route string, in, out any) error {
 
 // call asks the user's own daemon or, if that is not running, the system's.
 func (r Remote) call(ctx context.Context, route string, in, out any) error {
-	err := call(ctx, r.Socket, route, in, out)
+	err := control.ErrNotRunning
+	if r.System == "" || isSocket(r.Socket) { // an unusable home must not hide the system's daemon
+		err = call(ctx, r.Socket, route, in, out)
+	}
 	if errors.Is(err, control.ErrNotRunning) && r.System != "" {
 		return call(ctx, r.System, route, in, out)
 	}
@@ -55,9 +58,9 @@ func outlast[T any](f func() (T, error)) (T, error) {
 	}
 }
 
-// crashed reports whether a daemon that does not answer has left its socket behind.
-func crashed(socket string) bool {
-	info, err := os.Lstat(socket)
+// isSocket is true of a daemon that runs, and of one that crashed.
+func isSocket(socket string) bool {
+	info, err := os.Stat(socket)
 	return err == nil && info.Mode().Type() == fs.ModeSocket
 }
 
@@ -71,7 +74,7 @@ func (r Remote) Status(ctx context.Context) (Status, error) {
 		return s, err
 	}
 	s.Status = client.DownStatus()
-	if crashed(r.Socket) || crashed(r.System) {
+	if isSocket(r.Socket) || isSocket(r.System) {
 		s.Warnings = append(s.Warnings, "tunnelctl ended without cleaning up; `tunnelctl up` reconnects, and `tunnelctl down` restores the host")
 	}
 	return s, nil
@@ -89,7 +92,7 @@ func (r Remote) up(ctx context.Context, request profile.Request) (s Status, err 
 	}
 	if r.isForSystem(ctx, request) {
 		err = r.call(ctx, routeUp, in, &s)
-	} else {
+	} else if err = control.ErrNotRunning; isSocket(r.Socket) {
 		err = call(ctx, r.Socket, routeUp, in, &s)
 	}
 	if !errors.Is(err, control.ErrNotRunning) {
@@ -98,15 +101,12 @@ func (r Remote) up(ctx context.Context, request profile.Request) (s Status, err 
 	if err := check(profile.Store{Dir: r.StateDir}, request); err != nil {
 		return s, err
 	}
-	starter, spawnErr := spawn(r.StateDir, r.Socket, r.Logger.Enabled(ctx, slog.LevelDebug))
-	if spawnErr == nil {
-		defer starter.Close()
+	starter, err := spawn(r.StateDir, r.Socket, r.Logger.Enabled(ctx, slog.LevelDebug))
+	if err != nil {
+		return s, err // if another "up" was first, the next try finds its daemon
 	}
-	// Even after a failure: another "up" may have started a daemon first.
-	switch err = call(ctx, r.Socket, routeUp, in, &s); {
-	case spawnErr != nil && errors.Is(err, control.ErrNotRunning):
-		err = spawnErr
-	case spawnErr == nil && (errors.Is(err, control.ErrStopped) || errors.Is(err, control.ErrNotRunning)):
+	defer starter.Close()
+	if err = call(ctx, r.Socket, routeUp, in, &s); errors.Is(err, control.ErrStopped) || errors.Is(err, control.ErrNotRunning) {
 		err = fmt.Errorf("the daemon ended before the tunnel came up; see %s", filepath.Join(r.StateDir, logName))
 	}
 	return s, err
@@ -152,14 +152,14 @@ func (r Remote) down(ctx context.Context) (wasUp bool, err error) {
 		}
 	case !errors.Is(err, control.ErrNotRunning):
 		return reply.WasUp, err
-	case crashed(r.System) && !crashed(r.Socket):
+	case isSocket(r.System) && !isSocket(r.Socket):
 		return false, fmt.Errorf("%w: the system's tunnelctl ended without cleaning up; run the command with sudo", control.ErrDenied)
 	}
 	return false, r.downWithoutDaemon()
 }
 
 func (r Remote) downWithoutDaemon() error {
-	if crashed(r.Socket) {
+	if isSocket(r.Socket) {
 		server, err := control.Listen(r.Socket, control.RoleClient) // replaces the stale socket, and then removes it
 		if err != nil {
 			return err

@@ -43,7 +43,7 @@ Repair     a lost packet is resent up to 8 times; 1204 packets repaired on the
 Queue      adds 3 ms down, 0.4 ms up; paced by delay at 48 Mbit/s
 MTU        1380
 Traffic    1 GB received, 3.1 MB sent
-Dropped    17 codel, 2 lost
+Dropped    17 to slow a sender down, 2 lost beyond repair
 `
 	if got := Status(lossyTunnel(), now, Style{Width: 80}); got != want {
 		t.Errorf("got\n%s", got)

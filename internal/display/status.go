@@ -13,6 +13,7 @@ import (
 	"github.com/tunnelctl/tunnelctl/client"
 	"github.com/tunnelctl/tunnelctl/internal/config"
 	"github.com/tunnelctl/tunnelctl/internal/daemon"
+	"github.com/tunnelctl/tunnelctl/internal/drop"
 )
 
 // maxListed is how many items of a list the table shows; --json has them all.
@@ -110,7 +111,7 @@ func proxy(s daemon.Status) string {
 }
 
 func addresses(s daemon.Status) string {
-	return list(s.Addresses) + when(s.Interface != "", " on "+s.Interface)
+	return list(s.Addresses) + when(s.Interface != "" && listeners(s) == "", " on "+s.Interface)
 }
 
 func routes(prefixes []netip.Prefix) string {
@@ -179,13 +180,28 @@ func mtu(s daemon.Status) string {
 	return fmt.Sprint(s.MTU, state)
 }
 
+var dropWords = map[string]string{
+	drop.Source.String():         "from an address not the tunnel's",
+	drop.NoRoute.String():        "with no route",
+	drop.TooBig.String():         "too big",
+	drop.QueueFull.String():      "at a full queue",
+	drop.CoDel.String():          "to slow a sender down",
+	drop.Lost.String():           "lost beyond repair",
+	drop.Duplicate.String():      "as duplicates",
+	drop.UnknownContext.String(): "of an unknown kind",
+	drop.ReceiveFull.String():    "arriving too fast",
+	drop.RateLimited.String():    "past a rate limit",
+	drop.NoTunnel.String():       "while not connected",
+	drop.Device.String():         "refused by the device",
+}
+
 // drops lists the counts, largest first.
 func drops(counts map[string]uint64) string {
 	var parts []string
 	for _, reason := range slices.SortedFunc(maps.Keys(counts), func(a, b string) int {
 		return cmp.Or(cmp.Compare(counts[b], counts[a]), cmp.Compare(a, b))
 	}) {
-		parts = append(parts, when(counts[reason] > 0, fmt.Sprint(counts[reason], " ", reason)))
+		parts = append(parts, when(counts[reason] > 0, fmt.Sprint(counts[reason], " ", cmp.Or(dropWords[reason], reason))))
 	}
 	return join(", ", parts...)
 }

@@ -135,7 +135,7 @@ func (h *history) frame(s daemon.Status, now time.Time, style Style) string {
 		floor   float64
 		format  func(float64) string
 	}{
-		{"Download", h.down, 1e5, rate}, {"Upload", h.up, 1e5, rate}, {"Delay", h.delay, 10, millis}, {"Loss", h.loss, 0.02, percent},
+		{"Download", h.down, 1e5, rate}, {"Upload", h.up, 1e5, rate}, {"Delay", h.delay, 100, millis}, {"Loss", h.loss, 0.02, percent},
 	} {
 		bars, peak := g.samples.graph(width, g.floor, levels)
 		latest := "-"

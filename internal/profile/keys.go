@@ -50,7 +50,7 @@ func Keys() config.Settings { return slices.Concat(defaults().keys(), sourceKeys
 // keys lists what a Profile may hold. None of them names a file to read.
 func (v *variables) keys() config.Settings {
 	return config.Settings{
-		{Key: "endpoint", Arg: "HOST:PORT", FileOnly: true, Value: config.Repeated(&v.Endpoints, parseEndpoint, config.Text),
+		{Key: "endpoint", Arg: "HOST:PORT", Value: config.Repeated(&v.Endpoints, parseEndpoint, config.Text),
 			Help: "the proxy, as HOST:PORT or an https URI template; of several, the fastest is used"},
 		{Key: "token", Arg: "TOKEN", FileOnly: true, Value: config.Scalar(&v.Token, config.Optional(config.ParseToken), config.Text), Hide: hide,
 			Help: "the bearer token"},
