@@ -29,6 +29,10 @@ const (
 	// maxJitter is the most delay that is put up with because draining does not
 	// remove it.
 	maxJitter = 12 * time.Millisecond
+	// A sender that uses under lightShare of its pace is seldom the cause of a
+	// queue. If it is, the queue soon grows past lightTolerance.
+	lightShare     = 0.3
+	lightTolerance = 25 * time.Millisecond
 
 	// A round is the time in which a change of rate shows.
 	minRound     = 50 * time.Millisecond
@@ -71,6 +75,7 @@ type rules struct {
 	slowed                bool          // the rate is a drain's
 	lowest, lastLowest    time.Duration // the queue, in this drain and the one before
 	strikes               int
+	bitten                bool // a packet has had to wait for the drains
 
 	test      tally
 	alarmLoss float64
@@ -98,10 +103,11 @@ func (c *Controller) onDelay(now time.Duration) {
 	case c.phase == competing:
 		c.compete(now, queue, limited)
 	case c.phase == draining:
+		c.bitten = c.bitten || limited > 0
 		c.judgeDrain(now, queue)
-	case queue > c.jitter+c.threshold():
+	case queue > c.jitter+c.threshold() && (queue > lightTolerance || c.carried() > lightShare*c.rate):
 		c.before.phase, c.drainedRate = c.phase, c.rate
-		c.phase, c.drainFrom, c.strikes = draining, now, 0
+		c.phase, c.drainFrom, c.strikes, c.bitten = draining, now, 0, limited > 0
 		if now < c.overflowUntil {
 			c.caution = min(c.caution+1, maxCaution)
 		} else {
@@ -170,6 +176,9 @@ func (c *Controller) endDrain(now time.Duration) {
 
 func (c *Controller) judgeDrain(now, queue time.Duration) {
 	switch sent := c.delays.marks[0].sent; {
+	case queue < c.jitter+c.threshold() && !c.bitten: // it went by itself
+		c.before.rate = c.drainedRate
+		c.undo(now)
 	case queue < c.threshold()/4:
 		c.cruise(now)
 	case sent < c.drainFrom:
