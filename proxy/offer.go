@@ -14,11 +14,9 @@ import (
 // list of routes would outweigh the rest of a tunnel. Zero stands for nothing.
 type offer struct{ routes, dns, pref64 [sha256.Size]byte }
 
-// tell sends the client what has changed for it, and then the assignment if
-// there is one: a client that has its addresses has all the rest. The caller
-// holds proxy.mu.
-func (s *session) tell(assignment []wire.Address) {
-	var capsules []wire.Capsule
+// news returns the capsules that bring the client up to date, and counts them
+// as sent. The caller holds proxy.mu.
+func (s *session) news() (capsules []wire.Capsule) {
 	add := func(told *[sha256.Size]byte, c wire.Capsule, empty bool) {
 		if empty && *told == [sha256.Size]byte{} {
 			return
@@ -36,12 +34,7 @@ func (s *session) tell(assignment []wire.Address) {
 	add(&s.told.routes, wire.RouteAdvertisement{Routes: routes}, false)
 	add(&s.told.dns, wire.DNSAssign{Configs: dns}, len(dns) == 0)
 	add(&s.told.pref64, wire.PREF64{Prefixes: pref64}, len(pref64) == 0)
-	if assignment != nil {
-		capsules = append(capsules, wire.AddressAssign{Addresses: assignment})
-	}
-	if len(capsules) > 0 {
-		s.tunnel.SendCapsules(capsules...)
-	}
+	return capsules
 }
 
 // routes returns what is on offer within the session's scope and families.

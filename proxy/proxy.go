@@ -281,7 +281,7 @@ func (p *Proxy) apply(settings Settings) {
 	p.compile(settings)
 	for s := range p.running {
 		s.tunnel.Set(settings.forTunnel())
-		s.tell(nil)
+		s.tunnel.SendCapsules(s.news()...)
 	}
 }
 

@@ -116,7 +116,8 @@ func (s *session) attach(stream carrier.Stream, terms tunnel.Terms) []netip.Pref
 		p.setOwner(prefix, s)
 	}
 	if s.seated {
-		s.tell(s.assigned())
+		// A client that has its addresses then has all the rest.
+		s.tunnel.SendCapsules(append(s.news(), wire.AddressAssign{Addresses: s.assigned()})...)
 	}
 	return addresses
 }
@@ -159,7 +160,7 @@ func (s *session) answer(requests []wire.Address) {
 		s.addresses[f].RequestID = request.RequestID
 		s.moveTo(request.Prefix.Addr())
 	}
-	s.tell(append(s.assigned(), refusals...))
+	s.tunnel.SendCapsules(wire.AddressAssign{Addresses: append(s.assigned(), refusals...)})
 }
 
 // moveTo swaps an address for wish, if that is to be had.

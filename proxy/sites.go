@@ -41,10 +41,11 @@ func grantedSites(advertised []wire.Route, grants, pools []netip.Prefix) (sites 
 	if err != nil {
 		return nil, err.Error()
 	}
+	granted := wire.Routes(grants, 0)
 	for _, r := range advertised {
-		if one := []wire.Route{r}; !slices.Equal(wire.IntersectRoutes(one, grants), one) {
+		if !slices.ContainsFunc(granted, func(g wire.Route) bool { return !r.StartIP.Less(g.StartIP) && !g.EndIP.Less(r.EndIP) }) {
 			name := r.StartIP.String() + "-" + r.EndIP.String()
-			if prefixes, err := wire.RoutePrefixes(one, 1); err == nil {
+			if prefixes, err := wire.RoutePrefixes([]wire.Route{r}, 1); err == nil {
 				name = prefixes[0].String()
 			}
 			refusal = name + " is advertised but not granted; see `tunnelctl invite add --grant`"
@@ -97,7 +98,7 @@ func (p *Proxy) publishSites() {
 	p.sites = sites
 	if p.rules.Load().ClientToClient {
 		for s := range p.running {
-			s.tell(nil)
+			s.tunnel.SendCapsules(s.news()...)
 		}
 	}
 	p.mu.Unlock()

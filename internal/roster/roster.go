@@ -10,9 +10,11 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
+	"strings"
 	"time"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/tunnelctl/tunnelctl/internal/config"
 	"github.com/tunnelctl/tunnelctl/internal/store"
@@ -33,11 +35,21 @@ type User struct {
 // Expired reports whether the user's time is over.
 func (u *User) Expired(now time.Time) bool { return !u.Expires.IsZero() && !now.Before(u.Expires) }
 
-var namePattern = regexp.MustCompile(`^[\pL\pN_][\pL\pM\pN_.@+' -]{0,63}$`)
+const maxNameLen = 64
+
+func isName(name string) bool {
+	for i, r := range name {
+		plain := unicode.In(r, unicode.Letter, unicode.Number) || r == '_'
+		if !plain && (i == 0 || !unicode.IsMark(r) && !strings.ContainsRune(".@+' -", r)) {
+			return false
+		}
+	}
+	return name != "" && utf8.RuneCountInString(name) <= maxNameLen
+}
 
 // Check says what is wrong with u's name or grants, if anything.
 func (u *User) Check() error {
-	if !namePattern.MatchString(u.Name) {
+	if !isName(u.Name) {
 		return fmt.Errorf("%.70q cannot be a user's name: use up to 64 letters, digits, spaces and _.@+'-, starting with a letter or digit", u.Name)
 	}
 	if len(u.Grants) > MaxGrants {
