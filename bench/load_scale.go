@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/tunnelctl/tunnelctl/bench/internal/load"
@@ -16,6 +17,7 @@ var (
 	tunnelsLost  = metric{"tunnels lost", ""}
 	memoryGrowth = metric{"growth of the clients' memory", "times"}
 	cpuGrowth    = metric{"growth of CPU", "times"}
+	overhead     = metric{"outer packets for each inner one", ""}
 
 	proxyPeak   = metric{"proxy's peak memory", "MiB"}
 	lateGrowth  = metric{"its peak in the second half over the first", "times"}
@@ -60,7 +62,7 @@ func (c crowd) measure(ctx context.Context, t *trial) error {
 			return err
 		}
 		clients.Count()
-		start, cpu := time.Now(), proxy.CPU()
+		start, cpu, packets := time.Now(), proxy.CPU(), t.lab.OuterPackets()
 		memory, err := t.watchMemory(ctx)
 		if err != nil {
 			return err
@@ -68,12 +70,14 @@ func (c crowd) measure(ctx context.Context, t *trial) error {
 		t.readings[cpuWith(size)] = ofCore(proxy.CPU()-cpu, time.Since(start))
 		t.readings[memoryEach(size)] = (slices.Max(memory) - empty) / 1024 / float64(size)
 		tally := clients.Count()
+		t.readings[overhead] = (t.lab.OuterPackets() - packets) / float64(2*tally.Pings)
 		peers, err := p.Peers(ctx)
 		if err != nil {
 			return err
 		}
 		t.readings[tunnelsLost] = max(t.readings[tunnelsLost], float64(tally.Lost), float64(size-len(peers)))
 		t.readings[pingLoss] = max(t.readings[pingLoss], 100*float64(tally.Unanswered)/float64(tally.Pings))
+		t.note("with %d clients: %s", size, strings.Join(t.readingsSoFar(), ", "))
 	}
 	t.readings[memoryGrowth] = t.readings[memoryEach(c.many)] * float64(c.many) / (t.readings[memoryEach(c.few)] * float64(c.few))
 	t.readings[cpuGrowth] = t.readings[cpuWith(c.many)] / t.readings[cpuWith(c.few)]

@@ -114,16 +114,12 @@ func (t *trial) streamDuring(ctx context.Context, wait func() error) (map[string
 		*rig.Process
 	}{{"proxy", proxy}, {"client", client}} {
 		f := footprint{memory: e.Memory(), descriptors: e.Descriptors()}
-		f.goroutines = t.lab.Autopsy(e.Process)
+		if f.goroutines = t.lab.Autopsy(e.Process); f.goroutines == 0 {
+			return nil, fmt.Errorf("the %s printed no goroutines on SIGQUIT", e.name)
+		}
 		prints[e.name] = f
 	}
 	return prints, nil
-}
-
-func (t *trial) note(format string, args ...any) {
-	if t.trace {
-		fmt.Fprintln(os.Stderr, t.name, fmt.Sprintf(format, args...))
-	}
 }
 
 // faults is a seeded series of them, in rounds that have each kind once.

@@ -46,6 +46,13 @@ func (t *trial) startTrace(ctx context.Context, meters ...*load.Meter) {
 	}()
 }
 
+// note adds a line to the trace.
+func (t *trial) note(format string, args ...any) {
+	if t.trace {
+		fmt.Fprintln(os.Stderr, t.name, fmt.Sprintf(format, args...))
+	}
+}
+
 // traceTotals prints where every packet of a trial went.
 func (t *trial) traceTotals(ctx context.Context) {
 	if link := t.lab.LastMile; link != nil {

@@ -92,12 +92,16 @@ func (t *trial) product() (*rig.Tunnelctl, error) {
 }
 
 func (t *trial) outcome() string {
+	parts := t.readingsSoFar()
 	if t.err != nil {
-		return "FAILED: " + t.err.Error()
+		return strings.Join(append(parts, "FAILED: "+t.err.Error()), ", ")
 	}
-	var parts []string
+	return fmt.Sprintf("%s; machine %.0f%% busy", strings.Join(parts, ", "), 100*t.busy)
+}
+
+func (t *trial) readingsSoFar() (parts []string) {
 	for _, m := range slices.SortedFunc(maps.Keys(t.readings), func(a, b metric) int { return cmp.Compare(a.name, b.name) }) {
 		parts = append(parts, strings.TrimSpace(fmt.Sprint(m.name, " ", number(t.readings[m]), " ", m.unit)))
 	}
-	return fmt.Sprintf("%s; machine %.0f%% busy", strings.Join(parts, ", "), 100*t.busy)
+	return parts
 }

@@ -100,6 +100,18 @@ func (l *Lab) RouteBack(prefix netip.Prefix) error {
 	return errors.Join(l.Proxy.Forward(), l.Origin.Route(prefix, nslab.Egress4, nslab.Uplink))
 }
 
+// OuterPackets returns how many have crossed the proxy's end of the last mile,
+// either way. On a veth, a batch that the kernel never had to split counts as one.
+func (l *Lab) OuterPackets() (total float64) {
+	for _, way := range []string{"rx", "tx"} {
+		var count float64
+		text, _ := l.Proxy.ReadFile(fmt.Sprintf("/sys/class/net/%s/statistics/%s_packets", nslab.Downlink, way))
+		_, _ = fmt.Sscan(string(text), &count)
+		total += count
+	}
+	return total
+}
+
 // Close ends all that runs in the lab.
 func (l *Lab) Close() {
 	l.Topology.Close()
