@@ -2,14 +2,12 @@ package e2e
 
 import (
 	"fmt"
-	"net"
 	"net/netip"
 	"regexp"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/tunnelctl/tunnelctl/internal/netlab"
@@ -161,28 +159,26 @@ func (p *process) processorTime() time.Duration {
 
 func TestIdleTunnelIgnoresRouteChurn(t *testing.T) {
 	t.Parallel()
-	const netlinkRoute = 0
-	const routes, perBurst, bursts, pause = 100_000, 100, 200, 25 * time.Millisecond
+	const routes, perBurst, bursts, pause = 100_000, 400, 50, 100 * time.Millisecond
 	w := newWorld(t, nslab.Config{})
-	handle, err := nslab.Get(w.Client, func() (*netlink.Handle, error) { return netlink.NewHandle(netlinkRoute) })
-	must(t, err)
-	defer handle.Close()
-	route := func(i int) *netlink.Route {
-		return &netlink.Route{Dst: &net.IPNet{IP: net.IP{10, byte(i >> 16), byte(i >> 8), byte(i)}, Mask: net.CIDRMask(32, 32)}, Gw: nslab.Proxy4.AsSlice()}
+	change := func(first, count int, verbs ...string) {
+		var batch strings.Builder
+		for i := first; i < first+count; i++ {
+			for _, verb := range verbs {
+				fmt.Fprintf(&batch, "route %s 10.%d.%d.%d via %s\n", verb, i>>16, byte(i>>8), byte(i), nslab.Proxy4)
+			}
+		}
+		cmd := w.client.command("ip", "-batch", "-")
+		cmd.Stdin = strings.NewReader(batch.String())
+		w.client.succeed(cmd)
 	}
-	for i := range routes {
-		must(t, handle.RouteAdd(route(i)))
-	}
+	change(0, routes, "add")
 	_, client := w.tunnel("--allow-lan", "--kill-switch")
 	w.client.awaitStatus("the MTU search to end", func(s product.Status) bool { return strings.Contains(strings.ToLower(s.PMTUState), "complete") })
 
 	start, used := time.Now(), client.processorTime()
 	for burst := range bursts {
-		for i := range perBurst {
-			r := route(burst*perBurst + i)
-			must(t, handle.RouteDel(r))
-			must(t, handle.RouteAdd(r))
-		}
+		change(burst*perBurst, perBurst, "del", "add")
 		time.Sleep(pause)
 	}
 	share := float64(client.processorTime()-used) / float64(time.Since(start))

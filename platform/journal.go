@@ -88,7 +88,8 @@ func openJournal(dir, name, boot string, patience time.Duration) (*journal, erro
 			return nil, err
 		}
 	}
-	if j.saved, err = os.ReadFile(path); err == nil {
+	// A power cut can leave an unsynced file empty or zeroed, and has undone its changes.
+	if j.saved, err = os.ReadFile(path); err == nil && len(bytes.Trim(j.saved, "\x00")) > 0 {
 		err = store.Decode(path, j.saved, &j.record)
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -115,6 +116,8 @@ func (j *journal) save() error {
 	case bytes.Equal(data, j.saved):
 	case data == nil:
 		err = ignore(os.Remove(j.path), fs.ErrNotExist)
+	case j.ResolvConf == nil && j.Resolvconf == "":
+		err = writeUnsynced(j.path, data)
 	default:
 		err = store.WriteFile(j.path, data)
 	}
@@ -123,6 +126,22 @@ func (j *journal) save() error {
 	}
 	j.saved = data
 	return nil
+}
+
+// writeUnsynced replaces a file without waiting for the disk, which can take
+// longer than all the rest of setting up. That does for changes that a reboot undoes.
+func writeUnsynced(path string, data []byte) error {
+	temp := path + ".new"
+	_ = os.Remove(temp)
+	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(data)
+	if err = errors.Join(err, f.Close()); err != nil {
+		return err
+	}
+	return os.Rename(temp, path)
 }
 
 // slot tells apart the clients on one host, by their state directories.

@@ -42,6 +42,20 @@ func TestJournalKeepsOnlyFilesAcrossAReboot(t *testing.T) {
 	}
 }
 
+func TestJournalEmptiedByAPowerCutIsNoObstacle(t *testing.T) {
+	for _, content := range []string{"", "\x00\x00\x00"} {
+		dir := t.TempDir()
+		check(t, os.WriteFile(filepath.Join(dir, clientJournal), []byte(content), 0o600))
+		j := newJournal(t, dir, "second")
+		j.KillSwitch = true
+		check(t, j.save())
+		j.unlock()
+		if !newJournal(t, dir, "second").KillSwitch {
+			t.Errorf("the record written over %q is lost", content)
+		}
+	}
+}
+
 func TestCleanupLeavesANewerJournalAlone(t *testing.T) {
 	dir := t.TempDir()
 	check(t, Cleanup(filepath.Join(dir, "none")))

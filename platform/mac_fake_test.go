@@ -130,6 +130,8 @@ func (m *fakeMac) require(t *testing.T, want string) {
 
 // exit returns the interface by which an ordinary packet leaves, or 0 if pf blocks it.
 func (m *fakeMac) exit(dst string) int {
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	addr, best := netip.MustParseAddr(dst), macRoute{}
 	for _, r := range m.table {
 		if r.dst.Contains(addr) && !r.scoped && r.dst.Bits() > best.dst.Bits() {
