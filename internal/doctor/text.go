@@ -20,6 +20,9 @@ func (r Report) Advice() string {
 	var text strings.Builder
 	var given []Cause
 	for _, f := range r.Checks {
+		if f.Cause == degraded && given != nil {
+			break // the client's warning is likely about the same thing
+		}
 		if f.Cause != "" && !slices.Contains(given, f.Cause) && (r.OK || f.Cause == r.Cause || f.Cause == inTheWay) {
 			given = append(given, f.Cause)
 			fmt.Fprintf(&text, "\n%s: %s\n", f.Cause, f.Remedy)
