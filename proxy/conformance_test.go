@@ -177,6 +177,12 @@ func TestAHostNameIsResolvedBeforeTheAnswer(t *testing.T) {
 	}
 	r.refused(ask{user: "one", path: base + "inside.example/*/"}, 403, "destination_ip_prohibited")
 	r.refused(ask{user: "one", path: base + "missing.example/*/"}, 502, "dns_error")
+	r.countLookups("one", maxLookups)
+	r.refused(ask{user: "one", path: base + "four.example/*/"}, 429, "being resolved")
+	r.join(ask{user: "two", path: base + "four.example/*/"})
+	if left := r.countLookups("one", -maxLookups); left != 0 {
+		t.Errorf("%d lookups are still counted", left)
+	}
 	if no := dnsRefusal(&net.DNSError{IsTimeout: true}); no.status != 504 || no.kind != "dns_timeout" {
 		t.Errorf("a timeout gives %+v", no)
 	}

@@ -10,8 +10,8 @@ import (
 	"github.com/tunnelctl/tunnelctl/internal/policy"
 )
 
-// This file is the packet path. It takes no lock, allocates nothing, and runs
-// on the goroutine that has the packets:
+// This file is the packet path. It takes no lock, allocates nothing for a packet
+// that it forwards, and runs on the goroutine that has the packets:
 //
 //	device -> forward -> Tunnel.Send
 //	tunnel -> admit -> deliver -> device, or another tunnel

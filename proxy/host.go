@@ -122,6 +122,11 @@ func (p *Proxy) openKernel(cfg *Config) error {
 		p.pools = p.pools[:1]
 		p.log.Info("IPv6 is off on this host, so clients get only IPv4 addresses")
 	}
+	for _, subnet := range hostSubnets() {
+		if slices.ContainsFunc(p.pools, subnet.Overlaps) {
+			p.log.Warn("a pool overlaps one of this host's networks; choose another with --pool", "network", subnet)
+		}
+	}
 	return p.host.Apply(p.hostState(nil))
 }
 
@@ -160,8 +165,7 @@ func (p *Proxy) closeDevices() {
 // watchHost keeps the policy in step with the host's own addresses.
 func (p *Proxy) watchHost() error {
 	stop, err := platform.WatchAddresses(func(own []netip.Addr) {
-		subnets, _ := net.InterfaceAddrs() // without them, own is still closed
-		own = slices.Concat(own, sharedAddresses(subnets))
+		own = slices.Concat(own, sharedAddresses(hostSubnets()))
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		p.hostAddrs = own
@@ -174,12 +178,22 @@ func (p *Proxy) watchHost() error {
 	return nil
 }
 
+// hostSubnets returns the host's addresses with their prefix lengths, or none if they cannot be read.
+func hostSubnets() (subnets []netip.Prefix) {
+	addrs, _ := net.InterfaceAddrs()
+	for _, addr := range addrs {
+		if subnet, err := netip.ParsePrefix(addr.String()); err == nil {
+			subnets = append(subnets, subnet)
+		}
+	}
+	return subnets
+}
+
 // sharedAddresses returns the addresses at which a router listens besides its
 // own: IPv4's subnet broadcast, and IPv6's subnet-router anycast (RFC 4291, section 2.6.1).
-func sharedAddresses(subnets []net.Addr) (addrs []netip.Addr) {
-	for _, subnet := range subnets {
-		prefix, err := netip.ParsePrefix(subnet.String())
-		if err != nil || prefix.Addr().BitLen()-prefix.Bits() < 2 {
+func sharedAddresses(subnets []netip.Prefix) (addrs []netip.Addr) {
+	for _, prefix := range subnets {
+		if prefix.Addr().BitLen()-prefix.Bits() < 2 {
 			continue
 		}
 		if span := wire.Routes([]netip.Prefix{prefix}, 0)[0]; prefix.Addr().Is4() {

@@ -75,6 +75,7 @@ type Proxy struct {
 	claims    map[netip.Prefix][]*session // to sites, the oldest first
 	sites     []netip.Prefix              // as last published
 	totals    Stats                       // of the tunnels that have ended, and of refusals
+	lookups   map[string]int              // under way, by user
 	served    bool
 }
 
@@ -93,6 +94,7 @@ func Listen(cfg Config) (*Proxy, error) {
 		sitesChanged:  newSignal(),
 		sessions:      map[string][]*session{},
 		counted:       map[*session]struct{}{},
+		lookups:       map[string]int{},
 		claims:        map[netip.Prefix][]*session{},
 		totals:        Stats{Refused: map[string]uint64{}, Drops: map[string]uint64{}},
 	}
@@ -275,6 +277,9 @@ func (p *Proxy) Reload(s Settings) error {
 }
 
 func (p *Proxy) apply(settings Settings) {
+	if slices.ContainsFunc(settings.DNS, netip.Addr.IsLoopback) {
+		p.log.Warn("clients take a loopback resolver for their own; without --dns, a full tunnel uses this host's")
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.gate.setRate(settings.HandshakeRate)

@@ -215,10 +215,7 @@ func TestTheProxyOffersItselfAsResolverOnlyInAFullTunnel(t *testing.T) {
 }
 
 func TestSharedAddresses(t *testing.T) {
-	var subnets []net.Addr
-	for _, p := range prefixes("192.168.1.5/24", "10.0.0.1/31", "10.0.0.9/32", "2001:db8::5/64") {
-		subnets = append(subnets, &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())})
-	}
+	subnets := prefixes("192.168.1.5/24", "10.0.0.1/31", "10.0.0.9/32", "2001:db8::5/64")
 	if got := sharedAddresses(subnets); !slices.Equal(got, []netip.Addr{addr("192.168.1.255"), addr("2001:db8::")}) {
 		t.Errorf("got %v", got)
 	}

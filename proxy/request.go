@@ -83,7 +83,7 @@ func (p *Proxy) serveTunnel(w http.ResponseWriter, r *http.Request, user *roster
 	if err != nil {
 		return badRequest(err)
 	}
-	scope, no := p.resolveScope(r.Context(), asked)
+	scope, no := p.resolveScope(r.Context(), user.Name, asked)
 	if no != nil {
 		return no
 	}

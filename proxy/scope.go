@@ -19,6 +19,8 @@ const (
 	resolveTimeout = 5 * time.Second
 	// maxTargets bounds the addresses taken from one name.
 	maxTargets = 64
+	// maxLookups bounds the names that one user has the proxy resolve at a time.
+	maxLookups = 64
 )
 
 // extensionHeaders are the numbers that never name a packet's protocol (RFC 9484, section 4.8).
@@ -56,7 +58,7 @@ func (s *scope) receives(b *packet.Buffer) bool {
 }
 
 // resolveScope turns a host name into addresses, and keeps the targets that a client can reach.
-func (p *Proxy) resolveScope(ctx context.Context, asked wire.Scope) (scope, *refusal) {
+func (p *Proxy) resolveScope(ctx context.Context, user string, asked wire.Scope) (scope, *refusal) {
 	if asked.HasProtocol && slices.Contains(extensionHeaders, asked.Protocol) {
 		return scope{}, &refusal{"scope", http.StatusForbidden, "http_request_denied", "ipproto names an extension header"}
 	}
@@ -65,11 +67,9 @@ func (p *Proxy) resolveScope(ctx context.Context, asked wire.Scope) (scope, *ref
 	case asked.Prefix.IsValid():
 		s.targets = []netip.Prefix{asked.Prefix}
 	case asked.Host != "":
-		ctx, cancel := context.WithTimeout(ctx, resolveTimeout)
-		defer cancel()
-		addrs, err := p.resolver.LookupNetIP(ctx, "ip", asked.Host)
-		if err != nil {
-			return scope{}, dnsRefusal(err)
+		addrs, no := p.lookUp(ctx, user, asked.Host)
+		if no != nil {
+			return scope{}, no
 		}
 		for _, addr := range addrs[:min(len(addrs), maxTargets)] {
 			s.targets = append(s.targets, policy.Single(addr.Unmap().WithZone("")))
@@ -81,6 +81,29 @@ func (p *Proxy) resolveScope(ctx context.Context, asked wire.Scope) (scope, *ref
 		return scope{}, &refusal{"scope", http.StatusForbidden, "destination_ip_prohibited", "this proxy offers no route to the target"}
 	}
 	return s, nil
+}
+
+func (p *Proxy) lookUp(ctx context.Context, user, host string) ([]netip.Addr, *refusal) {
+	defer p.countLookups(user, -1)
+	if p.countLookups(user, +1) > maxLookups {
+		return nil, overLimit("user_limit", http.StatusTooManyRequests, "this user has %d names being resolved, which is the limit", maxLookups)
+	}
+	ctx, cancel := context.WithTimeout(ctx, resolveTimeout)
+	defer cancel()
+	addrs, err := p.resolver.LookupNetIP(ctx, "ip", host)
+	if err != nil {
+		return nil, dnsRefusal(err)
+	}
+	return addrs, nil
+}
+
+func (p *Proxy) countLookups(user string, change int) int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.lookups[user] += change; p.lookups[user] == 0 {
+		delete(p.lookups, user)
+	}
+	return p.lookups[user]
 }
 
 // dnsRefusal leaves out the error's text, which names the host's resolver.

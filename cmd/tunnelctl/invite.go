@@ -7,12 +7,12 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tunnelctl/tunnelctl/internal/config"
+	"github.com/tunnelctl/tunnelctl/internal/display"
 	"github.com/tunnelctl/tunnelctl/internal/identity"
 	"github.com/tunnelctl/tunnelctl/internal/invite"
 	"github.com/tunnelctl/tunnelctl/internal/roster"
@@ -128,6 +128,11 @@ func inviteListCommand(a *app) *cobra.Command {
 			return explainStateError(err)
 		}
 		a.noteOwnState(cmd)
+		slices.SortFunc(users, func(a, b roster.User) int { return strings.Compare(a.Name, b.Name) })
+		if !*asJSON {
+			_, err := fmt.Fprint(cmd.OutOrStdout(), display.Users(users, time.Now()))
+			return err
+		}
 		listed := []listedUser{}
 		for _, u := range users {
 			one := listedUser{Name: u.Name, Created: u.Created, Expired: u.Expired(time.Now()), Grants: append([]netip.Prefix{}, u.Grants...)}
@@ -136,33 +141,9 @@ func inviteListCommand(a *app) *cobra.Command {
 			}
 			listed = append(listed, one)
 		}
-		slices.SortFunc(listed, func(a, b listedUser) int { return strings.Compare(a.Name, b.Name) })
-		if *asJSON {
-			return printJSON(cmd.OutOrStdout(), listed)
-		}
-		return printUsers(cmd, listed)
+		return printJSON(cmd.OutOrStdout(), listed)
 	}
 	return cmd
-}
-
-func printUsers(cmd *cobra.Command, users []listedUser) error {
-	if len(users) == 0 {
-		_, err := fmt.Fprintln(cmd.OutOrStdout(), "No users. Add one with `tunnelctl invite add NAME --endpoint HOST:PORT`.")
-		return err
-	}
-	const layout = "2006-01-02 15:04"
-	table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "NAME\tCREATED\tEXPIRES\tGRANTS")
-	for _, u := range users {
-		expires := "never"
-		if u.Expired {
-			expires = "expired"
-		} else if u.Expires != nil {
-			expires = u.Expires.Local().Format(layout)
-		}
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", u.Name, u.Created.Local().Format(layout), expires, prefixCell(u.Grants))
-	}
-	return table.Flush()
 }
 
 func inviteRevokeCommand(a *app) *cobra.Command {

@@ -54,9 +54,10 @@ func (m model) choices(user string, f Family) (addrs []netip.Addr) {
 	idle := slices.DeleteFunc(slices.Clone(m), func(s slot) bool { return s.active || FamilyOf(s.addr) != f })
 	slices.SortFunc(idle, func(a, b slot) int { return a.used.Compare(b.used) })
 	for _, s := range slices.Backward(idle) {
-		if s.user == user {
+		switch s.user {
+		case user:
 			return []netip.Addr{s.addr}
-		} else if s.user == "" {
+		case "":
 			addrs = append(addrs, s.addr)
 		}
 	}

@@ -78,6 +78,10 @@ func (s *Service) report(what string, err error) {
 }
 
 func (s *Service) reload(p *proxy.Proxy, started *options) {
+	if s.File == "" {
+		s.Log.Info("nothing to reload: there is no --config file")
+		return
+	}
 	next, err := load(s.File, s.Flags)
 	if err == nil {
 		err = p.Reload(next.Settings)
