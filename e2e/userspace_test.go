@@ -127,6 +127,27 @@ func TestKernelClientThroughUserspaceProxy(t *testing.T) {
 	}
 }
 
+func TestUserspaceConnectionsOutliveAFallInTheMTU(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, nslab.Config{LastMile: shaped(silentMTU(1500))})
+	w.proxy.serve("--userspace")
+	w.up("--userspace", "--forward", fmt.Sprintf("7004:%v:7", nslab.Origin4), "--forward", fmt.Sprintf("7006:[%v]:7", nslab.Origin6))
+	w.awaitMTUsAbove(1380)
+	var streams []stream
+	for _, forward := range []string{"127.0.0.1:7004", "127.0.0.1:7006"} {
+		s, err := traffic.NewStream(t.Context(), w.client.via(forward), nslab.Origin4)
+		must(t, err)
+		defer s.Close()
+		streams = append(streams, stream{s, t})
+		streams[len(streams)-1].awaitFlow()
+	}
+	w.LastMile.Set(silentMTU(1380))
+	w.awaitMTUs("lower MTUs", func(_ netlab.Direction, mtu int) bool { return mtu < 1350 })
+	for _, s := range streams {
+		s.awaitFlow()
+	}
+}
+
 func TestUserspaceClientOnALossyLink(t *testing.T) {
 	t.Parallel()
 	labtest.Require(t, "curl")

@@ -12,8 +12,9 @@ import (
 	"github.com/tunnelctl/tunnelctl/internal/drop"
 )
 
-// maxRequests bounds the connections that a Gateway has yet to answer.
-const maxRequests = 4096
+// maxRequests bounds the connections that a Gateway has yet to answer. It is
+// high so that the Gateway's own bounds, which can be fair, are met first.
+const maxRequests = 1 << 15
 
 // Gateway is given the traffic for every address.
 type Gateway interface {

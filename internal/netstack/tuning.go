@@ -33,6 +33,9 @@ func (s *Stack) tuneTCP(b buffers) {
 		// gVisor's CUBIC rounds its window down on every ACK, so it grows more
 		// slowly than Reno's.
 		new(tcpip.CongestionControlOption("reno")),
+		// Resume within 10 s of an outage's end, and give up after about ten minutes.
+		new(tcpip.TCPMaxRTOOption(10 * time.Second)),
+		new(tcpip.TCPMaxRetriesOption(64)),
 		// A gateway's connections stop counting against its bounds when they close.
 		new(tcpip.TCPTimeWaitTimeoutOption(10 * time.Second)),
 	} {
@@ -40,10 +43,10 @@ func (s *Stack) tuneTCP(b buffers) {
 	}
 }
 
-// keepAlive frees a connection three minutes after its peer has vanished.
+// keepAlive frees a connection ten minutes after its peer has vanished.
 func keepAlive(ep tcpip.Endpoint) {
 	ep.SocketOptions().SetKeepAlive(true)
-	must(ep.SetSockOpt(new(tcpip.KeepaliveIdleOption(time.Minute))))
-	must(ep.SetSockOpt(new(tcpip.KeepaliveIntervalOption(15 * time.Second))))
-	must(ep.SetSockOptInt(tcpip.KeepaliveCountOption, 8))
+	must(ep.SetSockOpt(new(tcpip.KeepaliveIdleOption(5 * time.Minute))))
+	must(ep.SetSockOpt(new(tcpip.KeepaliveIntervalOption(30 * time.Second))))
+	must(ep.SetSockOptInt(tcpip.KeepaliveCountOption, 10))
 }
