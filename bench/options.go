@@ -10,12 +10,14 @@ import (
 	"slices"
 	"strings"
 	"text/tabwriter"
+	"time"
 )
 
 type options struct {
 	list, trace, logs, profile bool
 	runs, parallel             int
 	timing                     timing
+	tick                       time.Duration
 	seed                       uint64
 	direction                  string
 	peers, add                 []string
@@ -76,6 +78,7 @@ func (o *options) declare(f *flag.FlagSet) {
 	f.DurationVar(&o.timing.duration, "duration", 0, "length of a measurement (default: the row's)")
 	f.StringVar(&o.direction, "dir", "", "run only the tests in this `direction`, down or up")
 	f.IntVar(&o.parallel, "parallel", 1, "labs with slow links to run at once")
+	f.DurationVar(&o.tick, "tick", 0, "emulated links deliver only this often: coarser, but cheaper (try 1ms)")
 	f.Uint64Var(&o.seed, "seed", 1, "seed of the first run's losses and faults")
 	f.Func("peers", "keep only these of a row's peers: a `list`, or none", words(",", &o.peers))
 	f.Func("add", "further contenders for every row: a `list`", words(",", &o.add))
@@ -92,8 +95,8 @@ func (o *options) declare(f *flag.FlagSet) {
 }
 
 func (o *options) check() (err error) {
-	if o.runs < 0 || o.parallel < 1 || o.timing.warmup < 0 || o.timing.duration < 0 {
-		return errors.New("-runs, -parallel, -warmup and -duration must be positive")
+	if o.runs < 0 || o.parallel < 1 || o.timing.warmup < 0 || o.timing.duration < 0 || o.tick < 0 {
+		return errors.New("-runs, -parallel, -tick, -warmup and -duration must be positive")
 	}
 	if !slices.Contains([]direction{either, down, up}, direction(o.direction)) {
 		return fmt.Errorf("-dir is %q; want down or up", o.direction)
@@ -157,6 +160,7 @@ func (o *options) adjust(r *row) {
 		return o.direction != "" && t.direction != either && string(t.direction) != o.direction
 	})
 	for i := range r.tests {
+		r.tests[i].layout.Tick = o.tick
 		if o.runs > 0 {
 			r.tests[i].runs = o.runs
 		}

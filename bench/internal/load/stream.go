@@ -64,7 +64,7 @@ func (s *Stream) read() {
 		s.inHash.Write(buf[:n])
 		s.count.Add(uint64(n))
 		if err != nil {
-			if err != io.EOF {
+			if !errors.Is(err, io.EOF) {
 				s.fail(err)
 			}
 			return

@@ -27,6 +27,9 @@ type Layout struct {
 	// Clients, if not zero, is the number of client hosts. They share an
 	// emulated last mile through a router, or else have a veth each.
 	Clients int
+	// Tick, if not zero, makes emulated links deliver only that often, at the same
+	// mean delay. Every process then wakes less, for a little jitter.
+	Tick time.Duration
 }
 
 // A Lab is hosts, links and the processes that run there. The origin has no
@@ -50,6 +53,9 @@ func New(layout Layout, seed uint64) (*Lab, error) {
 	emulate := func(s netlab.Shape, rtt time.Duration) *netlab.Config {
 		if s.Delay = rtt / 2; s == (netlab.Shape{}) {
 			return nil
+		}
+		if s.Batch == 0 && s.Delay >= layout.Tick {
+			s.Batch, s.Delay = layout.Tick, s.Delay-layout.Tick/2
 		}
 		return &netlab.Config{Up: s, Down: s, Seed: seed}
 	}
