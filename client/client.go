@@ -133,8 +133,8 @@ func (c *Client) Status() Status {
 	return s
 }
 
-// NetworkChanged makes the Client check its path now, and move if it must. A
-// Client with a kernel device learns of changes by itself.
+// NetworkChanged makes the Client check its path now, and move if it must. Unless
+// it was given a Device or sockets, a Client learns of changes by itself.
 func (c *Client) NetworkChanged() { c.moved.raise() }
 
 // DialContext connects through the tunnel, in userspace mode. Names are

@@ -9,6 +9,8 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -80,6 +82,23 @@ func TestFirstReplyComesAfterThreeRoundTrips(t *testing.T) {
 		if took := l.up(); took > 3*rtt+rtt/2 {
 			t.Errorf("took %v at a round trip of %v", took, rtt)
 		}
+	})
+}
+
+func TestQlogIsWritten(t *testing.T) {
+	inLab(t, func(t *testing.T, l *lab) {
+		l.serve(script{})
+		l.config.QlogDir = filepath.Join(t.TempDir(), "new")
+		l.up()
+		must(t, l.Close())
+		files, err := filepath.Glob(filepath.Join(l.config.QlogDir, "*.sqlog"))
+		if err != nil || len(files) != 1 {
+			t.Fatalf("files %v, %v", files, err)
+		}
+		l.within(time.Second, "packets in the log", func() bool {
+			text, _ := os.ReadFile(files[0])
+			return strings.Contains(string(text), "packet_sent")
+		})
 	})
 }
 

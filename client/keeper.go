@@ -41,6 +41,8 @@ type keeper struct {
 	search  *search  // nil unless one runs
 	// outworn means that current has to be replaced, though it may still work.
 	outworn bool
+	// handover means that the proxy ended a working session for the one being opened.
+	handover bool
 	// inherited is the grant of the session before current, until inheritUntil.
 	inherited    grant
 	inheritUntil time.Time
@@ -139,6 +141,7 @@ func (k *keeper) reconcile(ctx context.Context, now time.Time) {
 	}
 	k.mendDevice(now)
 	k.syncHost(now)
+	k.handover = k.handover && k.search != nil && k.search.asking()
 	k.steerSearch(ctx, now)
 	k.publish()
 }
@@ -153,7 +156,8 @@ func (k *keeper) carries() bool {
 func (k *keeper) steerSearch(ctx context.Context, now time.Time) {
 	needed := !k.stopped && (!k.carries() || k.outworn)
 	if s := k.search; s != nil {
-		if s.upgrade != needed && !k.stopped || !s.abandon() {
+		// An upgrade is for a tunnel that works, and any other search for one that does not.
+		if fits := s.upgrade != needed; fits || !s.abandon() {
 			return
 		}
 		k.search = nil
@@ -219,6 +223,7 @@ func (k *keeper) replace(why string) {
 
 func (k *keeper) sessionEnded() {
 	k.board.explainOutage(explainEnd(k.current.endpoint, k.current.err))
+	k.handover = k.carries()
 	k.dropSession()
 }
 
@@ -266,8 +271,7 @@ func (k *keeper) publish() {
 		state = Down
 	case k.carries() && k.setup.works() && k.port.name() != "":
 		state, k.wasUp = Up, true
-	// A move from one working tunnel to the next is no outage.
-	case k.wasUp && k.search != nil && k.search.upgrade:
+	case k.wasUp && k.handover:
 		state = Up
 	case k.wasUp:
 		state = Reconnecting

@@ -127,6 +127,9 @@ func (p *fakeProxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	p.mu.Lock()
+	if p.hangUp != nil {
+		p.hangUp() // the new tunnel takes over
+	}
 	p.tunnel, p.hangUp = t, cancel
 	p.mu.Unlock()
 	t.SendCapsules(p.opening...)

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 	"golang.org/x/net/http/httpproxy"
 
+	"github.com/tunnelctl/tunnelctl/internal/config"
 	"github.com/tunnelctl/tunnelctl/internal/invite"
 	"github.com/tunnelctl/tunnelctl/internal/tunnel"
 	"github.com/tunnelctl/tunnelctl/internal/wire"
@@ -69,6 +70,7 @@ func (cfg Config) Check() error {
 func newPlan(cfg Config) (*plan, error) {
 	p := &plan{Config: cfg}
 	p.Transport = cmp.Or(p.Transport, Auto)
+	p.StateDir = cmp.Or(p.StateDir, config.SystemStateDir())
 	p.Logger = cmp.Or(p.Logger, slog.New(slog.DiscardHandler))
 	for _, step := range []func() error{p.readMode, p.readEndpoints, p.readTrust, p.readHeader, p.readExtensions} {
 		if err := step(); err != nil {

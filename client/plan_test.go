@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net/http"
 	"net/netip"
+	"path/filepath"
 	"strings"
 	"testing"
 )
@@ -67,5 +68,12 @@ func TestPeersTextStaysOneShortLine(t *testing.T) {
 	wantFailure(t, err, ErrUnreachable, labName, "doctor")
 	if n := len(err.Error()); n > maxErrorLen+3 {
 		t.Errorf("%d bytes", n)
+	}
+}
+
+func TestHostChangesAreRecordedByDefault(t *testing.T) {
+	p, err := newPlan(Config{Endpoints: []string{labName}})
+	if must(t, err); !filepath.IsAbs(p.StateDir) {
+		t.Errorf("the state directory is %q", p.StateDir)
 	}
 }

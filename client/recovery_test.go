@@ -394,3 +394,50 @@ func TestKillSwitchBlocksBeforeTheFirstTunnel(t *testing.T) {
 		}
 	})
 }
+
+func TestSlowOrLossyLinkIsNotGivenUp(t *testing.T) {
+	for name, shape := range map[string]netlab.Shape{
+		"satellite": {Delay: 350 * time.Millisecond},
+		"lossy":     {Delay: labRTT / 2, Loss: 0.05},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inLab(t, func(t *testing.T, l *lab) {
+				l.serve(script{})
+				l.mile.Load().Set(shape)
+				l.config.Transport = H3
+				must(t, l.begin())
+				for range 300 {
+					l.flows()
+					time.Sleep(200 * time.Millisecond)
+				}
+				time.Sleep(5 * time.Minute)
+				if s := l.Status(); s.Reconnects > 0 || s.RxPackets < 200 {
+					t.Errorf("status: %+v", s)
+				}
+			})
+		})
+	}
+}
+
+func TestOutageEnds(t *testing.T) {
+	for _, extensions := range [][]string{nil, {"none"}} {
+		for _, outage := range []time.Duration{500 * time.Millisecond, 3 * time.Second, 90 * time.Second} {
+			inLab(t, func(t *testing.T, l *lab) {
+				l.serve(script{})
+				l.config.Extensions, l.config.DialTCP = extensions, nil
+				l.up()
+				l.within(5*time.Second, "the MTU to be found", func() bool { return l.flows() && l.Status().MTU > minIPv6MTU })
+				l.dropUDP(true)
+				for end := time.Now().Add(outage); time.Now().Before(end); {
+					l.flows()
+				}
+				if s := l.Status(); (s.State == Reconnecting) != (outage > time.Second) {
+					t.Errorf("%s after %v, with extensions %v", s.State, outage, extensions)
+				}
+				l.dropUDP(false)
+				l.within(2*time.Second, "traffic", l.flows)
+				l.wantRoutesHeld()
+			})
+		}
+	}
+}

@@ -60,7 +60,10 @@ func (c *Client) startSearch(ctx context.Context, w wish, upgrade bool) *search 
 	return s
 }
 
-// abandon ends the search, unless it is asking for a tunnel right now.
+// asking reports whether a tunnel is being asked for right now.
+func (s *search) asking() bool { return len(s.turn) > 0 }
+
+// abandon ends the search, unless it is asking.
 func (s *search) abandon() bool {
 	select {
 	case s.turn <- struct{}{}:

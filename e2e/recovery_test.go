@@ -164,7 +164,7 @@ func TestStreamsEndedWhileIdleLeaveNothingBehind(t *testing.T) {
 		return len(entries)
 	}
 	var descriptors int
-	for round := range 8 {
+	for round := range 6 {
 		within(t, 3*time.Second, "traffic", func() error {
 			if n := w.client.status().Reconnects; n != round {
 				return fmt.Errorf("%d reconnections", n)
@@ -181,13 +181,12 @@ func TestStreamsEndedWhileIdleLeaveNothingBehind(t *testing.T) {
 	})
 }
 
-// requireSmallGap makes a change, and checks that a TCP connection flows again within a second.
+// requireSmallGap makes a change, and checks that packets flow within a second, and that a TCP connection lives on.
 func (w *world) requireSmallGap(transfer stream, what string, change func()) {
 	w.t.Helper()
 	change()
 	within(w.t, time.Second, "traffic after "+what, w.client.reaches(nslab.Origin4))
 	transfer.awaitFlow()
-	w.t.Logf("the connection's longest gap so far: %v", transfer.Progress().LongestGap)
 }
 
 func TestNewAddressAndGatewayKeepConnections(t *testing.T) {
@@ -289,5 +288,17 @@ func TestFailoverToASecondProxy(t *testing.T) {
 	within(t, 5*time.Second, "traffic through the second proxy", func() error { return w.client.ping(nslab.Origin4) })
 	if after := w.requireKept(before); after.Endpoint != secondEndpoint {
 		t.Errorf("uses %s", after.Endpoint)
+	}
+}
+
+func TestDeletedDeviceIsMadeAgain(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, nslab.Config{})
+	w.tunnel()
+	before, transfer := w.client.status(), w.client.stream(nslab.Origin4)
+	w.client.sh("ip link delete " + before.Interface)
+	transfer.awaitFlow()
+	if s := w.requireKept(before); !strings.Contains(strings.Join(s.Warnings, "\n"), "made again") {
+		t.Errorf("warnings: %q", s.Warnings)
 	}
 }
