@@ -133,6 +133,13 @@ func (neighbours) measure(ctx context.Context, t *trial) error {
 	if t.readings[tunnelsLost] = float64(status.Reconnects); status.State != "up" {
 		t.readings[tunnelsLost]++
 	}
+	if t.trace {
+		peers, _ := p.Peers(ctx)
+		for _, peer := range peers {
+			t.note("%s: %s %s pace %s tx %d rx %d limit %d retransmitted %d drops %v warnings %q", peer.Name, peer.Transport, peer.Controller,
+				optional(peer.PacingMbit), peer.TxBytes, peer.RxBytes, peer.RetxLimit, peer.Retransmitted, peer.Drops, peer.Warnings)
+		}
+	}
 	half := len(memory) / 2
 	t.readings[lateGrowth] = slices.Max(memory[half:]) / slices.Max(memory[:half])
 	t.readings[proxyPeak] = t.lab.ProxyEnd.PeakMemory() / mebibyte
