@@ -32,7 +32,9 @@ func startProxy(token string) (p *proxy.Proxy, stop func()) {
 	go func() { done <- p.Serve(ctx) }()
 	return p, func() {
 		cancel()
-		<-done
+		if err := <-done; err != nil {
+			log.Print(err)
+		}
 	}
 }
 
