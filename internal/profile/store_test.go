@@ -49,7 +49,7 @@ func TestSavedProfiles(t *testing.T) {
 	if shown, err := s.Show("work"); err != nil || shown["mtu"] != 1300 {
 		t.Errorf("after replacing it is %v, %v", shown, err)
 	}
-	_, err := s.Get("wrok")
+	_, err := s.Get("works")
 	wantError(t, err, `the nearest is "work"`)
 	must(t, s.Remove("work"))
 	wantError(t, s.Remove("work"), "no saved profile")
