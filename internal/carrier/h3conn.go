@@ -4,12 +4,10 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -35,11 +33,17 @@ type h3Conn struct {
 	quic *quic.Conn
 	link *link
 	peer *peerControl
+	// dialled is the server's address, which never changes. A client cannot ask
+	// quic-go for it: that races with a migration.
+	dialled netip.AddrPort
 }
 
 func newH3Conn(conn *quic.Conn, l *link) h3Conn {
 	l.conn.Store(conn)
-	c := h3Conn{conn, l, newPeerControl(!l.server)}
+	c := h3Conn{quic: conn, link: l, peer: newPeerControl(!l.server)}
+	if !l.server {
+		c.dialled = addrPort(conn.RemoteAddr())
+	}
 	go c.peer.run(conn)
 	return c
 }
@@ -101,7 +105,12 @@ func (c h3Conn) waitSettings(ctx context.Context) error {
 
 func (h3Conn) Transport() Transport { return H3 }
 
-func (c h3Conn) RemoteAddr() netip.AddrPort { return addrPort(c.quic.RemoteAddr()) }
+func (c h3Conn) RemoteAddr() netip.AddrPort {
+	if c.dialled.IsValid() {
+		return c.dialled
+	}
+	return addrPort(c.quic.RemoteAddr())
+}
 
 func (c h3Conn) Info() wire.TransportInfo {
 	stats := c.quic.ConnectionStats()
@@ -182,21 +191,4 @@ func (s *h3Stream) Close(why Reason) {
 		}
 		s.closed()
 	})
-}
-
-// unfragmented dresses a packet conn that is no socket, and so never fragments.
-// quic-go searches for the MTU only where it could set Don't Fragment.
-type unfragmented struct{ net.PacketConn }
-
-func (unfragmented) SyscallConn() (syscall.RawConn, error) { return noSocket{}, nil }
-
-type noSocket struct{ syscall.RawConn }
-
-func (noSocket) Control(func(uintptr)) error { return nil }
-
-func forQUIC(pc net.PacketConn) net.PacketConn {
-	if _, ok := pc.(syscall.Conn); ok {
-		return pc
-	}
-	return unfragmented{pc}
 }
