@@ -149,6 +149,18 @@ func (s *Search) ProbeLost(now time.Duration, size int) {
 	}
 }
 
+// Recheck takes the news that the path has changed. If the search is complete,
+// it keeps the size, confirms it, and looks for a larger one. Otherwise it
+// returns false, and the caller starts a new Search.
+func (s *Search) Recheck(now time.Duration) bool {
+	if s.state != SearchComplete {
+		return false
+	}
+	s.raise, s.raiseAt = firstRaise, now
+	s.try(s.size)
+	return true
+}
+
 // Delivered takes the news that an ordinary packet arrived.
 func (s *Search) Delivered(size int) {
 	if size > s.size-resolution {

@@ -70,6 +70,7 @@ func TestFindsEveryMTU(t *testing.T) {
 	}
 }
 
+// RFC 8899, sections 4.3 and 5.2.
 func TestFollowsAChangingPath(t *testing.T) {
 	for seed := range uint64(50) {
 		p := newPath(seed, 0)
@@ -88,6 +89,7 @@ func TestFollowsAChangingPath(t *testing.T) {
 	}
 }
 
+// RFC 8899, section 3: loss from other causes is tolerated.
 func TestRandomLossIsNoBlackHole(t *testing.T) {
 	p := newPath(1, 1400)
 	p.run(time.Second)
@@ -109,6 +111,14 @@ func TestErrorStateAndTheWayBack(t *testing.T) {
 	p.mtu = 1300
 	p.run(7 * time.Second)
 	p.require(t, "after the error")
+}
+
+// RFC 8899, sections 3 and 5.1.1.
+func TestProbeWaitsForTheOneBefore(t *testing.T) {
+	s := New(base, ceiling)
+	if first, early, late := s.Probe(0), s.Probe(time.Second), s.Probe(probeTimer); first != ceiling || early != 0 || late != ceiling || s.Size() != base {
+		t.Errorf("probes of %d, %d and %d, with a size of %d", first, early, late, s.Size())
+	}
 }
 
 func TestSteadyPathGetsFewProbes(t *testing.T) {

@@ -43,7 +43,9 @@ const (
 	maxStep   = 0.4 // per round
 	fairStep  = 0.3 // packets per round, which evens out shares
 	// maxCaution is how many times slower growth becomes where probing costs packets.
-	maxCaution = 3
+	maxCaution  = 3
+	suspectFall = 0.7
+	briskRounds = 5
 
 	briskDrain = 40 * time.Millisecond
 	maxDrain   = 250 * time.Millisecond
@@ -57,6 +59,7 @@ const (
 type rules struct {
 	phase    phase
 	capacity float64       // the rate that the path was last seen to carry
+	proven   float64       // the capacity at the last drain that worked
 	rounds   float64       // of growth so far
 	caution  float64       // slows growth, after loss
 	cutAt    time.Duration // losses from before this have been answered
@@ -176,11 +179,12 @@ func (c *Controller) endDrain(now time.Duration) {
 
 func (c *Controller) judgeDrain(now, queue time.Duration) {
 	switch sent := c.delays.marks[0].sent; {
-	case queue < c.jitter+c.threshold() && !c.bitten: // it went by itself
+	case queue < c.jitter+c.threshold()*3/4 && (!c.bitten || (sent < c.drainFrom && now >= c.overflowUntil)):
+		// It went by itself: the path had only paused.
 		c.before.rate = c.drainedRate
 		c.undo(now)
 	case queue < c.threshold()/4:
-		c.cruise(now)
+		c.drained(now)
 	case sent < c.drainFrom:
 		// These packets left before we slowed down, so their rate is the path's doing.
 		if rate := min(c.carried(), c.drainedRate); rate < 0.8*c.capacity || rate > 1.25*c.capacity {
@@ -191,7 +195,7 @@ func (c *Controller) judgeDrain(now, queue time.Duration) {
 	case sent < c.drainUntil:
 	case c.lowest < min(c.jitter+c.threshold()*3/4, max(maxJitter, c.threshold())):
 		c.jitter = min(c.lowest, maxJitter)
-		c.cruise(now)
+		c.drained(now)
 	case c.strikes > 0 && c.lowest < maxJitter && now >= c.overflowUntil && (c.lowest-c.lastLowest).Abs() < c.threshold()/2:
 		c.jitter = c.lowest
 		c.undo(now)
@@ -205,6 +209,15 @@ func (c *Controller) judgeDrain(now, queue time.Duration) {
 			c.startCompeting(now, queue)
 		}
 	}
+}
+
+// drained resumes growth: briskly if the capacity seems to have fallen a long
+// way, until the next drain bears that out.
+func (c *Controller) drained(now time.Duration) {
+	if c.cruise(now); c.capacity < suspectFall*c.drainedRate && (c.proven == 0 || c.capacity < suspectFall*c.proven) {
+		c.rounds = briskRounds
+	}
+	c.proven = c.capacity
 }
 
 func (c *Controller) cruise(now time.Duration) {

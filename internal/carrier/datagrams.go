@@ -175,5 +175,12 @@ func (d *Datagrams) close() (unexpected bool) {
 	defer l.mu.Unlock()
 	l.streams = slices.DeleteFunc(l.streams, func(other *Datagrams) bool { return other == d })
 	l.combine()
+	// Nothing may be sent for a closed stream (RFC 9297, section 2.1), but what
+	// quic-go already has cannot be taken back.
+	for i := range l.waiting.Len() {
+		if o := l.pop(); i < l.handed || o.owner != d {
+			l.push(o)
+		}
+	}
 	return !d.accepted && len(d.inbox.Received) > 0
 }

@@ -93,9 +93,13 @@ func (l *link) send(d *Datagrams, b []byte, probe bool) uint64 {
 		o.copy = copies.Get().(*[maxPacketSize]byte)
 		copy(o.copy[:], b)
 	}
+	l.push(o)
+	return o.id
+}
+
+func (l *link) push(o outgoing) {
 	l.waiting.Push(o)
 	l.charged += max(o.size, minCharge)
-	return o.id
 }
 
 // refill moves waiting datagrams into quic-go's queue.

@@ -58,6 +58,16 @@ func (l *flowList) pop() { l.head = l.head.next }
 // Len returns the number of packets.
 func (q *Queue) Len() int { return q.len }
 
+// HasSparse reports whether the next packet is of a flow that had nothing queued.
+func (q *Queue) HasSparse() bool {
+	for f := q.fresh.head; f != nil && !q.Plain; f = f.next {
+		if f.head != nil && f.deficit > 0 {
+			return true
+		}
+	}
+	return false
+}
+
 // Push adds a packet whose Flow is set.
 func (q *Queue) Push(now time.Duration, b *packet.Buffer) {
 	bucket := &q.buckets[b.Flow%Buckets]

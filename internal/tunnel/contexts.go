@@ -40,7 +40,7 @@ type stamp struct {
 
 // packetContext is the context that our IP packets are in, under any timestamp.
 func (t *Tunnel) packetContext() uint64 {
-	if t.has(Feedback) {
+	if t.has(Feedback) && t.datagrams != nil {
 		return t.cfg.Terms.ours.Data
 	}
 	return 0

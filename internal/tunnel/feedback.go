@@ -16,9 +16,10 @@ const (
 	// these bounds. One of fewer than fewArrivals waits for lazyReport.
 	minReportGap = 5 * time.Millisecond
 	maxReportGap = 20 * time.Millisecond
-	lazyReport   = 100 * time.Millisecond
+	lazyReport   = 2 * time.Second
 	fewArrivals  = 4
 	maxArrivals  = maxReceiveTimes
+	maxReport    = 1150 // bytes, which fit in QUIC's smallest packet
 
 	// maxUnreported bounds the send times that wait for a report.
 	maxUnreported = 1 << 15
@@ -78,13 +79,13 @@ func (t *Tunnel) report(now time.Duration) {
 		Ranges: appendRanges(f.ack.Ranges[:0], f.arrivals, f.late),
 		Times:  f.arrivals[:min(uint64(len(f.arrivals)), theirs.MaxReceiveTimestamps)],
 	}
-	b := t.appendHeader(t.sender.scratch[:0], now, t.cfg.Terms.ours.Report, byDatagram)
+	b := t.appendHeader(t.sender.scratch[:0], now, t.cfg.Terms.ours.Report, t.usualRoute())
 	// With the Delay, a TIMESTAMP dates the largest packet. A resent one has no date worth giving.
 	if theirs.Timestamps&wire.WantTimestamps != 0 && len(f.arrivals) > 0 && f.arrivals[0].Seq == f.ack.Ranges[0].Largest {
 		b = wire.AppendTimestampFrame(b, uint64(now/time.Microsecond)>>ackDelayExponent)
 	}
-	t.sender.scratch = wire.AppendAckFrame(b, &f.ack, t.sizer.base-len(b))
-	t.sendControl(now, t.sender.scratch)
+	t.sender.scratch = wire.AppendAckFrame(b, &f.ack, maxReport-len(b))
+	t.sendVia(now, t.sender.scratch, t.usualRoute())
 	f.arrivals, f.late = f.arrivals[:0], f.late[:0]
 }
 

@@ -9,14 +9,19 @@ import (
 	"github.com/tunnelctl/tunnelctl/timestamp"
 )
 
-const targetPing = 500 * time.Millisecond
+const (
+	targetPing = 500 * time.Millisecond
+	// tellGap keeps a restless limit far under the peer's bound on capsules.
+	tellGap = 100 * time.Millisecond
+)
 
 // limits is how often each end resends a lost datagram (retransmission draft, section 4).
 type limits struct {
-	ratio int  // floor(RTT2/RTT1), at a client
-	told  int  // the last limit sent to the peer
-	asked int  // the last limit from the peer that covers our packets
-	heard bool // there has been one
+	ratio  int  // floor(RTT2/RTT1), at a client
+	told   int  // the last limit sent to the peer
+	asked  int  // the last limit from the peer that covers our packets
+	heard  bool // there has been one
+	tellAt time.Duration
 
 	own int
 	// How long repair can take, by us and by the peer.
@@ -40,6 +45,9 @@ func (t *Tunnel) chooseLimit(now time.Duration) time.Duration {
 	t.applyLimit(now)
 
 	s := &t.settings
+	if now < l.tellAt {
+		return l.tellAt
+	}
 	if !s.RTTTarget.IsValid() || now-t.activeAt >= activeFor {
 		return never
 	}
@@ -76,8 +84,8 @@ func (t *Tunnel) applyLimit(now time.Duration) {
 	bound := func(n int) int { return min(max(n, t.settings.RetxMin), t.settings.RetxMax, MaxRetx) }
 	peers := l.asked
 	if t.cfg.Terms.client {
-		if peers = bound(l.ratio); peers != l.told {
-			l.told = peers
+		if peers = bound(l.ratio); peers != l.told && now >= l.tellAt {
+			l.told, l.tellAt = peers, now+tellGap
 			t.write(wire.RetxLimit{AllContexts: true, Limit: uint64(peers)})
 		}
 	}

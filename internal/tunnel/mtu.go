@@ -16,6 +16,7 @@ const (
 
 	capsuleTries = 3
 	capsuleWait  = time.Second
+	capsuleRetry = 5 * time.Minute
 	// quicGrace is how long quic-go's own search, which runs only beside
 	// traffic, gets to reach 1280 bytes.
 	quicGrace = 5 * time.Second
@@ -49,8 +50,12 @@ type sizer struct {
 	redial     bool
 }
 
-func (t *Tunnel) startSizing() {
+func (t *Tunnel) startSizing(now time.Duration) {
 	s := &t.sizer
+	// Most new paths carry what the old one did, and origins remember a too-big error for minutes.
+	if s.search != nil && s.search.Recheck(now) {
+		return
+	}
 	if *s = (sizer{}); t.datagrams != nil {
 		base, current, ceiling := t.datagrams.Sizes()
 		s.base, s.datagram, s.overhead = base, current, t.dataOverhead()
@@ -125,12 +130,11 @@ func (t *Tunnel) probe(now time.Duration) time.Duration {
 func (t *Tunnel) probeCapsules(now time.Duration) time.Duration {
 	s := &t.sizer
 	switch {
-	case s.capsulesWork || s.noIPv6 || t.pinger.stalled:
+	case s.capsulesWork || t.pinger.stalled:
 		return never
 	case now < s.capsuleAt:
 	case s.capsuleTries == capsuleTries:
-		s.noIPv6 = true
-		return never
+		s.noIPv6, s.capsuleTries, s.capsuleAt = true, 0, now+capsuleRetry
 	default:
 		s.capsuleTries++
 		s.capsuleAt = now + capsuleWait + 2*t.pinger.rtt
@@ -144,7 +148,7 @@ func (t *Tunnel) probeAnswered(now time.Duration, note *sentPing) {
 	s := &t.sizer
 	if t.choresAt = now; note.via == byCapsule {
 		s.capsulesWork, s.noIPv6 = true, false
-	} else {
+	} else if s.search != nil {
 		s.search.ProbeAcked(now, note.size)
 	}
 }
@@ -154,7 +158,7 @@ func (t *Tunnel) followQUIC(now time.Duration) {
 	s := &t.sizer
 	s.search = nil
 	if _, s.datagram, _ = t.datagrams.Sizes(); t.activeAt > s.lookedAt {
-		s.busy += min(now-s.lookedAt, activePing)
+		s.busy += min(now-s.lookedAt, busyPing)
 	}
 	s.lookedAt = now
 	s.noIPv6 = s.busy > quicGrace+20*t.pinger.rtt

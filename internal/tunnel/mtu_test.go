@@ -29,6 +29,7 @@ func requireMTU(t *testing.T, p *pair, path int) {
 // carries checks that full-sized packets get through both ways.
 func carries(t *testing.T, p *pair) {
 	t.Helper()
+	time.Sleep(500 * ms)
 	for from, to := range map[*end]*end{p.client: p.proxy, p.proxy: p.client} {
 		to.take()
 		from.flow(1, 20, from.Path().MTU, 5*ms)

@@ -38,6 +38,8 @@ type origin struct {
 	weight float64 // recent bytes, both ways
 	rtt    lowest
 	asked  [signals]question // one of each kind at a time
+	port   uint16            // and its timestamp, of the latest TCP connection to send
+	stamp  uint32
 }
 
 // A signal is a kind of packet that draws an answer.
@@ -106,7 +108,9 @@ func (o *origins) request(now time.Duration, pkt []byte, info *packet.Info) {
 		case !ok || h.Flags&(packet.TCPFin|packet.TCPRst) != 0:
 		case h.Flags&packet.TCPSyn != 0:
 			ask(handshake, h.Seq+1, false)
-		case h.HasTimestamps:
+		case h.HasTimestamps && (info.SrcPort != host.port || int32(h.TSVal-host.stamp) > 0):
+			// The echo dates the first packet with this timestamp, so only that one may ask.
+			host.port, host.stamp = info.SrcPort, h.TSVal
 			ask(tcpTimestamp, h.TSVal, h.PayloadLen == 0)
 		}
 	case packet.ProtoUDP:

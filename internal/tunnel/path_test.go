@@ -110,6 +110,29 @@ func TestEstimatesStartAgainOnANewPath(t *testing.T) {
 	})
 }
 
+func TestMoveToAPathAsGoodLosesNothing(t *testing.T) {
+	eachWay(t, opener(clean, AllExtensions, fixed(3)), func(t *testing.T, p *pair, from, to *end) {
+		var sending sync.WaitGroup
+		sending.Go(func() { from.flow(1, 500, from.Path().MTU, ms) })
+		time.Sleep(200 * ms)
+		must(t, p.conn.Migrate(t.Context()))
+		sending.Wait()
+		time.Sleep(time.Second)
+		if arrivals, _ := to.take(); len(arrivals) != 500 {
+			t.Errorf("%d of 500 arrived; drops %v", len(arrivals), from.drops.Snapshot())
+		}
+	})
+}
+
+func TestResendsDoNotHoldUpACallWhenTheRateFalls(t *testing.T) {
+	eachWay(t, opener(netlab.Shape{Delay: 5 * ms, Rate: 25 * netlab.Mbit}, AllExtensions, fixed(9)), func(t *testing.T, p *pair, from, to *end) {
+		time.AfterFunc(1500*ms, func() { p.link.Set(netlab.Shape{Delay: 5 * ms, Rate: 2 * netlab.Mbit}) })
+		if mbit, delay := flood(from, to); mbit < 1.5 || delay > 100*ms {
+			t.Errorf("%.1f of 2 Mbit/s, and the call took %v", mbit, delay)
+		}
+	})
+}
+
 // RFC 9484, section 7.2.1.
 func TestRefusedPacketIsCountedAndAnswered(t *testing.T) {
 	eachWay(t, opener(clean, AllExtensions, automatic), func(t *testing.T, _ *pair, from, to *end) {

@@ -11,9 +11,12 @@ import (
 )
 
 const (
-	// A tunnel is active for this long after an IP packet, and PINGs at activePing.
-	activeFor  = 2 * time.Second
-	activePing = 200 * time.Millisecond
+	// A tunnel is active for this long after an IP packet. It then PINGs at
+	// busyPing if busyPackets have passed since the last, and otherwise at lightPing.
+	activeFor   = 2 * time.Second
+	busyPing    = 200 * time.Millisecond
+	busyPackets = 32
+	lightPing   = 2 * time.Second
 	// An idle client slows to idlePing, which keeps NAT bindings open. An idle proxy is silent.
 	idlePing = 15 * time.Second
 	// signalPing is the fastest that PINGs go when they are the controller's only signal.
@@ -36,6 +39,7 @@ type pinger struct {
 	nextSeq     uint64
 	outstanding [maxPings]sentPing
 	lastAt      time.Duration
+	packets     uint64 // the tunnel's count at lastAt
 	wanted      bool
 	replyRate   *rate.Limiter
 
@@ -92,7 +96,7 @@ func (t *Tunnel) ping(now time.Duration) time.Duration {
 	next := never
 	if t.has(Ping) {
 		if p.wanted || now-p.lastAt >= t.pingInterval(now) {
-			p.wanted, p.lastAt = false, now
+			p.wanted, p.lastAt, p.packets = false, now, t.packets()
 			t.sendPing(now, t.usualRoute())
 		}
 		if interval := t.pingInterval(now); interval != never {
@@ -110,7 +114,7 @@ func (t *Tunnel) ping(now time.Duration) time.Duration {
 		return next
 	}
 	// Come back to ask again, should this go unanswered.
-	return min(next, stallAt, now+activePing+2*p.rtt)
+	return min(next, stallAt, now+busyPing+2*p.rtt)
 }
 
 func (t *Tunnel) pingInterval(now time.Duration) time.Duration {
@@ -120,15 +124,19 @@ func (t *Tunnel) pingInterval(now time.Duration) time.Duration {
 		return time.Second
 	case p.stalled:
 		return never
-	case t.measurable() && !t.has(Feedback) && !t.settings.NoPacing && now-t.contexts.headerAt < activePing:
+	case t.measurable() && !t.has(Feedback) && !t.settings.NoPacing && now-t.contexts.headerAt < busyPing:
 		return max(signalPing, p.rtt/8)
-	case idle < activeFor, p.waiting && now-p.askedAt > p.rtt:
-		return activePing
+	case t.packets()-p.packets >= busyPackets, p.waiting && now-p.askedAt >= busyPing/2+p.rtt:
+		return busyPing
 	case t.cfg.Terms.client:
-		return min(max(p.lastAt-t.activeAt, activeFor), idlePing)
+		return min(max(2*(p.lastAt-t.activeAt), lightPing), idlePing)
+	case idle < activeFor:
+		return 2 * lightPing
 	}
 	return never
 }
+
+func (t *Tunnel) packets() uint64 { return t.counts.txPackets + t.counts.rxPackets }
 
 // newPing returns a PING request on a context, padded to size if that is not 0.
 func (t *Tunnel) newPing(now time.Duration, context uint64, via route, size int) ([]byte, *sentPing) {

@@ -294,6 +294,38 @@ func TestPingFloodIsAnsweredAtABoundedRate(t *testing.T) {
 	})
 }
 
+// RFC 9484, section 7.2.
+func TestUnansweredCapsuleProbeTurnsIPv6Off(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		s := newScript(t, Ping)
+		s.link.Set(netlab.Shape{Delay: 5 * ms, MTU: 1280})
+		for range 200 { // answering the PINGs that come as datagrams, and no others
+			_, got := s.wait()
+			for _, d := range got {
+				if seq, _, err := wire.ParsePing(d[1:]); err == nil {
+					s.datagram(wire.AppendPing([]byte{pingContext}, seq+1, 0))
+				}
+			}
+		}
+		if path := s.proxy.Path(); !path.NoIPv6 || path.MTU >= minIPv6 {
+			t.Errorf("got %+v", path)
+		}
+	})
+}
+
+func TestNumbersTooLargeToReportAreRefused(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		s := newScript(t, Feedback)
+		s.proxy.Tunnel.mu.Lock()
+		s.proxy.receiver.order.Add(nil, nil, 1<<62-1, 0, 0)
+		s.proxy.Tunnel.mu.Unlock()
+		s.datagram([]byte{dataContext, 0, 0, 0, 5, 0, 0}, s.client.udp(1, 0, 100))
+		if time.Sleep(2 * lazyReport); s.proxy.drops.Count(drop.Malformed) != 1 {
+			t.Errorf("drops: %v", s.proxy.drops.Snapshot())
+		}
+	})
+}
+
 func TestWaysToEnd(t *testing.T) {
 	for name, c := range map[string]struct {
 		act  func(*script)

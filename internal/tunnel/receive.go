@@ -69,7 +69,8 @@ func (t *Tunnel) receive(now time.Duration, payload []byte, via route, due [][]b
 
 func (t *Tunnel) receiveNumbered(now time.Duration, body []byte, via route, due [][]byte) [][]byte {
 	n, pkt, err := wire.ParseNumbered(body)
-	if err != nil || len(pkt) > packet.MaxSize {
+	seq := t.receiver.order.Expand(n.Seq)
+	if err != nil || len(pkt) > packet.MaxSize || seq > quicvarint.Max {
 		t.cfg.Drops.Add(drop.Malformed, 1)
 		return due
 	}
@@ -80,7 +81,6 @@ func (t *Tunnel) receiveNumbered(now time.Duration, body []byte, via route, due 
 	if via == byCapsule && distance > 0 {
 		pkt = bytes.Clone(pkt)
 	}
-	seq := t.receiver.order.Expand(n.Seq)
 	due, fresh := t.receiver.order.Add(due, pkt, seq, distance, now+t.limits.peerPatience)
 	if !fresh {
 		t.cfg.Drops.Add(drop.Duplicate, 1)

@@ -18,6 +18,8 @@ const (
 	wireOverhead = 52
 	// maxKept bounds the packets kept for resending. More go without repair.
 	maxKept = 8192
+	// staleAfter is the shortest time in which TCP would resend a packet by itself.
+	staleAfter = 200 * time.Millisecond
 
 	icmpPerSecond = 500
 	icmpBurst     = 100
@@ -85,11 +87,14 @@ func (t *Tunnel) enqueue(now time.Duration, b *packet.Buffer) {
 func (t *Tunnel) inject(now time.Duration, build func([]byte) []byte) {
 	b := packet.NewBuffer()
 	b.Len = len(build(b.Bytes()))
-	if b.Len > t.sizer.mtu || packet.Parse(b.Bytes(), &b.Info) != nil {
+	switch {
+	case packet.Parse(b.Bytes(), &b.Info) != nil: // there was none to make
 		b.Release()
-		return
+	case b.Len > t.sizer.mtu:
+		t.discard(b, drop.TooBig)
+	default:
+		t.enqueue(now, b)
 	}
-	t.enqueue(now, b)
 }
 
 // oversized fragments b, or appends the error for its sender (RFC 9484, section 10.1).
@@ -112,8 +117,8 @@ func (t *Tunnel) discard(b *packet.Buffer, why drop.Reason) {
 	b.Release()
 }
 
-// pump sends for as long as the pace and the carrier allow, resends first. It
-// returns when to try again, unless news from the carrier will tell.
+// pump sends for as long as the pace and the carrier allow: sparse flows, then
+// resends, then the rest. It returns when to try again, unless news from the carrier will tell.
 func (t *Tunnel) pump(now time.Duration) time.Duration {
 	if t.datagrams == nil {
 		t.fillStream(now)
@@ -133,7 +138,7 @@ func (t *Tunnel) pump(now time.Duration) time.Duration {
 		if room <= 0 || t.ledger.Full() {
 			break
 		}
-		if f := t.ledger.Next(); f != nil {
+		if f := t.ledger.Next(); f != nil && !t.queue.HasSparse() {
 			room -= t.resend(now, f)
 		} else if b := t.queue.Pop(now); b != nil {
 			room -= t.transmit(now, b)
@@ -194,7 +199,8 @@ func (t *Tunnel) transmitLarge(now time.Duration, b *packet.Buffer) {
 }
 
 func (t *Tunnel) resend(now time.Duration, f *flight) int {
-	if f.buffer.Len > t.sizer.datagramMTU {
+	// A packet that has waited this long was lost to congestion, and its sender knows.
+	if f.buffer.Len > t.sizer.datagramMTU || now-f.sent.At() > max(retrans.Patience(t.limits.own, t.pinger.rtt1.value), staleAfter) {
 		t.sender.kept--
 		t.discard(f.buffer, drop.Lost)
 		t.ledger.Skip()

@@ -77,13 +77,11 @@ func New(stream carrier.Stream, cfg Config) *Tunnel {
 		icmpRate: rate.NewLimiter(icmpPerSecond, icmpBurst),
 	}
 	t.ntp = timestamp.NTP(t.epoch)
-	if t.datagrams == nil {
-		t.cfg.Terms.Extensions &^= Retrans | Feedback
-	}
 	t.queue = queue.Queue{Limit: minQueue, Target: minTarget, Interval: minInterval, Drops: cfg.Drops}
 	t.pinger.replyRate = rate.NewLimiter(repliesPerSecond, replyBurst)
 	t.openContexts()
-	t.startPath(0, cfg.Terms.Peer)
+	rtt, bitsPerSecond := t.firstGuesses()
+	t.startPath(0, rtt, bitsPerSecond)
 	t.set(0, cfg.Settings)
 	t.path = t.currentPath()
 	return t
@@ -93,20 +91,27 @@ func (t *Tunnel) has(e Extensions) bool { return t.cfg.Terms.Extensions&e == e }
 
 func (t *Tunnel) now() time.Duration { return time.Since(t.epoch) }
 
-// startPath forgets what was known about the path.
-func (t *Tunnel) startPath(now time.Duration, peer *wire.TransportInfo) {
-	rtt, bitsPerSecond := t.stream.Info().RTT, 0.0
-	if peer != nil && t.has(TransportInfo) {
-		if bitsPerSecond = peer.BitsPerSecond(); rtt == 0 {
-			rtt = peer.RTT
-		}
+// firstGuesses returns a round trip and a rate, from the handshake and the peer's Transport-Info.
+func (t *Tunnel) firstGuesses() (rtt time.Duration, bitsPerSecond float64) {
+	rtt, peer := t.stream.Info().RTT, t.cfg.Terms.Peer
+	if peer == nil || !t.has(TransportInfo) {
+		return rtt, 0
 	}
+	// Each end has had only a sample or two, so the peer's counts as much as ours, within reason.
+	if peer.RTT > 0 {
+		rtt = (rtt + min(max(peer.RTT, rtt/2), 2*rtt)) / 2
+	}
+	return rtt, peer.BitsPerSecond()
+}
+
+// startPath forgets what was known about the path, but for two guesses.
+func (t *Tunnel) startPath(now, rtt time.Duration, bitsPerSecond float64) {
 	t.controller = timestamp.NewController(rtt, bitsPerSecond)
 	t.sender.pathSince = now
 	t.pinger.restart(now, min(rtt, time.Second))
 	t.feedback.oneWay = timestamp.OneWay{}
 	t.receiver.delay = incomingDelay{}
-	t.startSizing()
+	t.startSizing(now)
 	t.choresAt = now
 }
 
@@ -126,7 +131,10 @@ func (t *Tunnel) Run(ctx context.Context) error {
 	t.closed = true
 	t.timer.Stop()
 	t.queue.Clear(drop.NoTunnel)
-	t.cfg.Drops.Add(drop.NoTunnel, len(t.receiver.order.Expire(nil, never)))
+	t.cfg.Drops.Add(drop.NoTunnel, len(t.receiver.order.Expire(nil, never))+len(t.receiver.early))
+	for ; t.ledger.Next() != nil; t.ledger.Skip() {
+		t.cfg.Drops.Add(drop.NoTunnel, 1)
+	}
 	t.mu.Unlock()
 	close(done)
 	switch {
@@ -181,7 +189,7 @@ func (t *Tunnel) loop() error {
 // turn acts on the carrier's news and on the time, and appends the packets that are due for the device.
 func (t *Tunnel) turn(now time.Duration, news *carrier.Batch, due [][]byte) [][]byte {
 	if news.Moved {
-		t.startPath(now, nil)
+		t.startPath(now, t.pinger.rtt1.value, t.controller.Rate())
 	}
 	if news.Overflow > 0 {
 		t.cfg.Drops.Add(drop.ReceiveFull, news.Overflow)
@@ -212,7 +220,7 @@ func (t *Tunnel) chores(now time.Duration) {
 	t.chooseController(now)
 	t.choresAt = min(t.ping(now), t.size(now), t.chooseLimit(now), t.receiver.earlyDeadline())
 	if now-t.activeAt < activeFor {
-		t.choresAt = min(t.choresAt, now+activePing)
+		t.choresAt = min(t.choresAt, now+busyPing)
 	}
 }
 

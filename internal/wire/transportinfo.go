@@ -87,7 +87,7 @@ func ParseTransportInfo(h http.Header) (infos []TransportInfo) {
 			continue
 		}
 		at, err := time.Parse(time.RFC3339, param[string](item.Params, "ts"))
-		if err != nil {
+		if at = at.UTC(); err != nil || at.Year() < 1 || at.Year() > 9999 { // which JSON cannot hold
 			continue
 		}
 		t := TransportInfo{
