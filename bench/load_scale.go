@@ -15,6 +15,7 @@ import (
 
 var (
 	tunnelsLost  = metric{"tunnels lost", ""}
+	unanswered   = metric{"pings not answered before the next", "%"}
 	memoryGrowth = metric{"growth of the clients' memory", "times"}
 	cpuGrowth    = metric{"growth of CPU", "times"}
 	overhead     = metric{"outer packets for each inner one", ""}
@@ -76,7 +77,7 @@ func (c crowd) measure(ctx context.Context, t *trial) error {
 			return err
 		}
 		t.readings[tunnelsLost] = max(t.readings[tunnelsLost], float64(tally.Lost), float64(size-len(peers)))
-		t.readings[pingLoss] = max(t.readings[pingLoss], 100*float64(tally.Unanswered)/float64(tally.Pings))
+		t.readings[unanswered] = max(t.readings[unanswered], 100*float64(tally.Unanswered)/float64(tally.Pings))
 		t.note("with %d clients: %s", size, strings.Join(t.readingsSoFar(), ", "))
 	}
 	t.readings[memoryGrowth] = t.readings[memoryEach(c.many)] * float64(c.many) / (t.readings[memoryEach(c.few)] * float64(c.few))

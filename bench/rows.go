@@ -174,7 +174,7 @@ func scaleRows() []row {
 		{
 			name: "crowd", group: "scale", title: "100 and then 1,000 clients on one proxy, each with two pings a second", timing: slowTiming,
 			tests: single(rig.Layout{}, crowd{few, many}, 1,
-				want(tunnelsLost, atMost(0)), want(pingLoss), want(overhead), want(memoryEach(few), atMost(300)), want(memoryEach(many), atMost(300)),
+				want(tunnelsLost, atMost(0)), want(unanswered, under(1)), want(overhead), want(memoryEach(few), atMost(300)), want(memoryEach(many), atMost(300)),
 				want(cpuWith(few)), want(cpuWith(many)), want(memoryGrowth, atMost(many/few)), want(cpuGrowth, atMost(many/few))),
 		},
 		{
