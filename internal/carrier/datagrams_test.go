@@ -248,14 +248,15 @@ func timeToDeliver(from, to *datagramEnd, count, size int) time.Duration {
 	return time.Since(start)
 }
 
-// http3's own queue would keep 32 of these, and quic-go's 128.
+// http3's own queue would keep 32 of these, and quic-go's 128. The burst leaves
+// room for acknowledgements among the 256 packets that may wait for a connection.
 func TestBurstsArriveWhole(t *testing.T) {
 	for _, size := range []int{16, 1100} {
 		eachWay(t, fmt.Sprint("size ", size), func(t *testing.T, p *datagramPair, from, to *datagramEnd) {
 			p.link.Set(netlab.Shape{Delay: oneWay, Batch: 10 * time.Millisecond})
 			from.SetPace(1e9)
 			for range 3 {
-				for range 256 {
+				for range 240 {
 					from.Send(from.numbered(size))
 				}
 				time.Sleep(50 * time.Millisecond)
