@@ -2,6 +2,7 @@ package netstack
 
 import (
 	"errors"
+	"fmt"
 	"net"
 	"os"
 	"syscall"
@@ -9,15 +10,17 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 )
 
+var errProhibited = fmt.Errorf("the proxy or a firewall beyond it forbids this destination (%w)", syscall.EACCES)
+
 // What the codes of Destination Unreachable mean to a dial (RFC 1812 §5.2.7.1, RFC 4443 §3.1).
 var (
 	unreachable4 = [256]error{
 		0: syscall.ENETUNREACH, 1: syscall.EHOSTUNREACH, 3: syscall.ECONNREFUSED,
-		9: syscall.EACCES, 10: syscall.EACCES, 13: syscall.EACCES,
+		9: errProhibited, 10: errProhibited, 13: errProhibited,
 	}
 	unreachable6 = [256]error{
 		0: syscall.ENETUNREACH, 3: syscall.EHOSTUNREACH, 4: syscall.ECONNREFUSED,
-		1: syscall.EACCES, 5: syscall.EACCES, 6: syscall.EACCES,
+		1: errProhibited, 5: errProhibited, 6: errProhibited,
 	}
 )
 
