@@ -98,7 +98,9 @@ func (o *origins) request(now time.Duration, pkt []byte, info *packet.Info) {
 	host.weight += float64(len(pkt))
 	ask := func(s signal, token uint32, bare bool) {
 		// A repeat makes the answer ambiguous; the later time can only err low by a moment.
-		if q := &host.asked[s]; !q.open || now-q.at > answerWait || (s != tcpTimestamp && q.port == info.SrcPort && q.token == token) {
+		// Data replaces a bare ACK, which would otherwise time the pause between two requests.
+		if q := &host.asked[s]; !q.open || now-q.at > answerWait || (q.bare && !bare) ||
+			(s != tcpTimestamp && q.port == info.SrcPort && q.token == token) {
 			*q = question{at: now, token: token, port: info.SrcPort, bare: bare, open: true}
 		}
 	}
