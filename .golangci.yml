@@ -15,6 +15,9 @@ linters:
   settings:
     errorlint:
       errorf: false # %v is how a cause is kept out of errors.Is
+    misspell:
+      ignore-rules:
+        - ect # ECN-Capable Transport
     nolintlint:
       require-explanation: true
       require-specific: true
