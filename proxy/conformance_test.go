@@ -310,6 +310,24 @@ func TestNobodyCanUseAnothersSource(t *testing.T) {
 	})
 }
 
+func TestAnICMPErrorCannotHideWhatItIsAbout(t *testing.T) {
+	simulate(t, Config{}, func(t *testing.T, r *rig) {
+		g, other := r.join(ask{user: "one"}), r.join(ask{user: "two"})
+		badVersion := udp(origin4, other.v4)
+		badVersion[0] = 0x55
+		noQuoteYet := unreachable(g.v4, origin4, nil)
+		noQuoteYet[6] = 0x20 // more fragments
+		noTypeYet := ip(g.v6, origin6, 44, 64, []byte{packet.ProtoICMPv6, 0, 0, 1, 0, 0, 0, 1})
+		for _, pkt := range [][]byte{unreachable(g.v4, origin4, badVersion), noQuoteYet, noTypeYet} {
+			g.send(pkt)
+		}
+		r.carries(g, g.v4, origin4)
+		if drops := r.Stats().Drops; drops["source"] != 3 {
+			t.Errorf("drops are %v", drops)
+		}
+	})
+}
+
 // RFC 9484, section 7.2.1.
 func TestForwardingErrorsAreReportedAndEndNothing(t *testing.T) {
 	simulate(t, Config{Settings: Settings{Routes: prefixes("198.51.100.0/24", "2001:db8::/64")}}, func(t *testing.T, r *rig) {

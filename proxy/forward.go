@@ -73,9 +73,7 @@ func (s *session) admit(pkt []byte, info *packet.Info) drop.Reason {
 		if _, _, reply, ok := packet.Echo(pkt, info); ok && !reply && info.Dst == allNodes {
 			return drop.None
 		}
-		// An error about somebody else's packet could break that one's connection.
-		var quoted packet.Info
-		if packet.Quoted(pkt, info, &quoted) && p.owner(quoted.Dst) != s {
+		if packet.MayBeError(pkt, info) && !s.isOwnError(pkt, info) {
 			return drop.Source
 		}
 	}
@@ -91,13 +89,22 @@ func (s *session) admit(pkt []byte, info *packet.Info) drop.Reason {
 	return drop.Prohibited
 }
 
+// isOwnError reports whether an ICMP error is plainly about a packet to s. One
+// about somebody else's could break that one's connection, and its receiver may
+// read a quote that is fragmented or does not parse here.
+func (s *session) isOwnError(pkt []byte, info *packet.Info) bool {
+	var quoted packet.Info
+	return !info.Fragment && packet.Quoted(pkt, info, &quoted) && s.proxy.owner(quoted.Dst) == s
+}
+
 // deliver writes packets to the device, but for the few that end in the proxy or at another client.
 func (s *session) deliver(packets [][]byte) (err error) {
 	p := s.proxy
 	r, start := p.rules.Load(), 0
 	for i, pkt := range packets {
 		dst := destination(pkt)
-		if (dst == r.relay || dst == allNodes || r.ClientToClient && p.owner(dst) != nil) && s.divert(pkt, r) {
+		forPeer := r.ClientToClient && (p.owner(dst) != nil || !r.policy.Reaches(dst))
+		if (forPeer || dst == r.relay || dst == allNodes) && s.divert(pkt, r) {
 			err = errors.Join(err, p.write(packets[start:i]))
 			start = i + 1
 		}
@@ -137,8 +144,10 @@ func (s *session) divert(pkt []byte, r *rules) bool {
 		}
 	case info.Dst == allNodes:
 		s.sendCopy(packet.AppendEchoReply(nil, pkt, &info, p.gateway(info.Src)), false)
-	case peer == nil:
+	case peer == nil && r.policy.Judge(&info) == drop.None:
 		return false
+	case peer == nil: // it was admitted for a site that has gone since
+		s.drops.Add(drop.NoTunnel, 1)
 	case !peer.sendCopy(pkt, true):
 		s.drops.Add(drop.NoRoute, 1)
 		s.sendCopy(packet.AppendTimeExceeded(nil, pkt, &info, p.gateway(info.Src)), false)

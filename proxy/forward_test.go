@@ -130,6 +130,44 @@ func TestASiteGoesToItsNewestTunnelAndOthersHearOfIt(t *testing.T) {
 	})
 }
 
+func TestAPacketForASiteThatHasJustGoneStaysOffTheHostsNetwork(t *testing.T) {
+	simulate(t, Config{Users: siteUsers, Settings: Settings{ClientToClient: true}}, func(t *testing.T, r *rig) {
+		branch, other := r.join(ask{user: "branch"}), r.join(ask{user: "two"})
+		branch.advertise("192.168.20.0/24")
+		s, pkt := r.owner(other.v4), udp(other.v4, addr("192.168.20.5"))
+		var info packet.Info
+		must(t, packet.Parse(pkt, &info))
+		if why := s.admit(pkt, &info); why != drop.None {
+			t.Fatalf("refused as %v", why)
+		}
+		branch.advertise()
+		must(t, s.deliver([][]byte{pkt}))
+		r.carries(other, other.v4, origin4)
+	})
+}
+
+// Without PING, only a new connection brings QUIC's packet size down.
+func TestATunnelEndsWhenOnlySmallPacketsStillArrive(t *testing.T) {
+	simulate(t, Config{}, func(t *testing.T, r *rig) {
+		g := r.join(ask{user: "one"})
+		download := func(d time.Duration) {
+			for end := time.Now().Add(d); g.open() && time.Now().Before(end); pass(100 * time.Millisecond) {
+				r.dev.toProxy <- ip(origin4, g.v4, packet.ProtoUDP, 64, make([]byte, 1330))
+				r.dev.toProxy <- udp(origin4, g.v4)
+			}
+		}
+		download(10 * time.Second)
+		if !g.open() || r.Peers()[0].MTU < 1350 {
+			t.Fatalf("on a sound path, the peers are %+v", r.Peers())
+		}
+		r.access.Set(netlab.Shape{Delay: time.Millisecond, MTU: 1350})
+		download(10 * time.Second)
+		if g.open() || !strings.Contains(r.log.String(), errRedial.Error()) {
+			t.Errorf("the peers are %+v", r.Peers())
+		}
+	})
+}
+
 type sink struct{ tun.Device }
 
 func (sink) Write([][]byte) error { return nil }

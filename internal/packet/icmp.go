@@ -81,10 +81,7 @@ func AppendTimeExceeded(dst, pkt []byte, info *Info, from netip.Addr) []byte {
 
 func appendError(dst, pkt []byte, info *Info, from netip.Addr, m message, word uint32) []byte {
 	// RFC 1122 §3.2.2 and RFC 4443 §2.4 (e) keep errors from multiplying.
-	if info.LaterFragment || !isOneHost(info.Src) || !isOneHost(info.Dst) {
-		return nil
-	}
-	if isICMP(info) && (len(pkt) == info.Offset || isError(info, pkt[info.Offset])) {
+	if info.LaterFragment || !isOneHost(info.Src) || !isOneHost(info.Dst) || MayBeError(pkt, info) {
 		return nil
 	}
 	room := maxErrorIPv6
@@ -115,6 +112,11 @@ func isError(info *Info, icmpType uint8) bool {
 		return icmpType >= 3 && icmpType <= 5 || icmpType == 11 || icmpType == 12
 	}
 	return icmpType < 128 || icmpType == 137
+}
+
+// MayBeError reports whether pkt starts an ICMP error, or ICMP too short to tell.
+func MayBeError(pkt []byte, info *Info) bool {
+	return isICMP(info) && !info.LaterFragment && (len(pkt) == info.Offset || isError(info, pkt[info.Offset]))
 }
 
 // icmpMessage returns pkt from its ICMP header on, or nil.
