@@ -90,7 +90,7 @@ func (p *Proxy) openDevice(cfg *Config) error {
 	}
 	// The relay is a network stack of its own, so that it needs neither the
 	// host's port 53 nor a hole in the host's firewall.
-	forwarder := userspace.ForwarderConfig{Addresses: gateways(p.pools), Drops: &p.drops, Logger: p.log}
+	forwarder := userspace.ForwarderConfig{Addresses: gateways(p.pools), UserOf: p.userOf, Drops: &p.drops, Logger: p.log}
 	if resolvers := userspace.HostResolvers(); len(resolvers) > 0 {
 		forwarder.DNS = netip.AddrPortFrom(resolvers[0], portDNS)
 		p.relay = userspace.NewForwarder(forwarder)
@@ -101,6 +101,14 @@ func (p *Proxy) openDevice(cfg *Config) error {
 		}
 	}
 	return nil
+}
+
+// userOf is empty for an address that no tunnel has.
+func (p *Proxy) userOf(addr netip.Addr) string {
+	if s := p.owner(addr); s != nil {
+		return s.name
+	}
+	return ""
 }
 
 func (p *Proxy) openKernel(cfg *Config) error {

@@ -56,21 +56,24 @@ type flow struct {
 // for each query, so such flows would otherwise fill the table.
 func (f *flow) answered() bool { return f.key.to.Port() == dnsPort && f.unanswered.Load() <= 0 }
 
-// flowTable bounds a Forwarder's sockets, in all and for each client address. At
-// either bound, a client's new flow displaces its own longest silent datagram
-// flow, and never another client's.
+// flowTable bounds a Forwarder's sockets: in all, for each client address, and
+// for each user, who may have many addresses. At any bound, a client's new flow
+// displaces its own longest silent datagram flow, and never another client's.
 type flowTable struct {
-	limit, perClient int
+	limit, perUser, perClient int
+	userOf                    func(netip.Addr) string
 
 	mu      sync.Mutex
 	closed  bool
 	total   int
+	users   map[string]int
 	clients map[netip.Addr]*clientFlows
 	flows   map[flowKey]*flow
 	running sync.WaitGroup
 }
 
 type clientFlows struct {
+	user      string
 	count     int       // TCP included
 	datagrams list.List // of *flow, the longest silent first
 	mtu       int       // from the latest Packet Too Big
@@ -79,8 +82,8 @@ type clientFlows struct {
 
 func newFlowTable(limit int) *flowTable {
 	return &flowTable{
-		limit: limit, perClient: min(maxFlowsPerClient, limit/2),
-		clients: map[netip.Addr]*clientFlows{}, flows: map[flowKey]*flow{},
+		limit: limit, perUser: limit / 2, perClient: min(maxFlowsPerClient, limit/2), userOf: netip.Addr.String,
+		users: map[string]int{}, clients: map[netip.Addr]*clientFlows{}, flows: map[flowKey]*flow{},
 	}
 }
 
@@ -104,8 +107,11 @@ func (t *flowTable) release(client netip.Addr) {
 
 func (t *flowTable) admit(client netip.Addr) bool {
 	c := t.clients[client]
-	if t.total >= t.limit || c != nil && c.count >= t.perClient {
-		if c == nil || c.datagrams.Len() == 0 {
+	if c == nil {
+		c = &clientFlows{user: t.userOf(client)}
+	}
+	if t.total >= t.limit || t.users[c.user] >= t.perUser || c.count >= t.perClient {
+		if c.datagrams.Len() == 0 {
 			return false
 		}
 		t.unlink(c.datagrams.Front().Value.(*flow))
@@ -113,17 +119,20 @@ func (t *flowTable) admit(client netip.Addr) bool {
 	if t.closed {
 		return false
 	}
-	if t.clients[client] == nil {
-		t.clients[client] = new(clientFlows)
-	}
-	t.clients[client].count++
+	t.clients[client] = c
+	c.count++
+	t.users[c.user]++
 	t.total++
 	return true
 }
 
 func (t *flowTable) leave(client netip.Addr) {
+	c := t.clients[client]
 	t.total--
-	if t.clients[client].count--; t.clients[client].count == 0 {
+	if t.users[c.user]--; t.users[c.user] == 0 {
+		delete(t.users, c.user)
+	}
+	if c.count--; c.count == 0 {
 		delete(t.clients, client)
 	}
 }

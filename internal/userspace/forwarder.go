@@ -28,6 +28,8 @@ type ForwarderConfig struct {
 	Addresses []netip.Addr
 	// DNS, if valid, gets what is sent to port 53 of Addresses.
 	DNS netip.AddrPort
+	// UserOf names who has a client's address. If it is nil, each address is a user.
+	UserOf func(netip.Addr) string
 	// Drops and Logger may be nil.
 	Drops  *drop.Counters
 	Logger *slog.Logger
@@ -62,6 +64,9 @@ func NewForwarder(cfg ForwarderConfig) *Forwarder {
 		flows:    newFlowTable(flowLimit()),
 		errors:   rate.NewLimiter(errorRate, errorRate),
 		complain: rate.Sometimes{Interval: time.Minute},
+	}
+	if cfg.UserOf != nil {
+		f.flows.userOf = cfg.UserOf
 	}
 	f.ctx, f.stop = context.WithCancel(context.Background())
 	f.Stack = netstack.New(netstack.Config{Drops: f.drops, Gateway: gateway{f}})
@@ -158,7 +163,8 @@ func (f *Forwarder) report(key flowKey, err error) bool {
 func (f *Forwarder) full(from netip.Addr) {
 	f.drops.Add(drop.QueueFull, 1)
 	f.complain.Do(func() {
-		f.log.Warn("refusing new flows: too many are open", "client", from, "limit", f.flows.limit, "per_client", f.flows.perClient)
+		f.log.Warn("refusing new flows: too many are open", "client", from, "limit", f.flows.limit,
+			"per_user", f.flows.perUser, "per_client", f.flows.perClient)
 	})
 }
 

@@ -237,3 +237,24 @@ func TestAnsweredDNSFlowEndsEarly(t *testing.T) {
 	readPacket(t, f)
 	awaitClosed(t, flow, briefIdle-answeredIdle)
 }
+
+func TestAUserWithManyAddressesLeavesFlowsForOthers(t *testing.T) {
+	site, other := netip.MustParsePrefix("192.168.20.0/24"), netip.MustParseAddr("100.96.0.9")
+	table := newFlowTable(16)
+	table.userOf = func(a netip.Addr) string { return map[bool]string{true: "branch", false: "other"}[site.Contains(a)] }
+	var held []netip.Addr
+	for a := site.Addr(); site.Contains(a); a = a.Next() {
+		if table.reserve(a) {
+			held = append(held, a)
+		}
+	}
+	if len(held) != 8 || !table.reserve(other) {
+		t.Fatalf("one user holds %d of 16 flows, and %d are open", len(held), table.total)
+	}
+	for _, a := range append(held, other) {
+		table.release(a)
+	}
+	if len(table.users)+len(table.clients) > 0 {
+		t.Errorf("left behind: %v, %v", table.users, table.clients)
+	}
+}
