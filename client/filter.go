@@ -17,7 +17,7 @@ var allNodes = netip.IPv6LinkLocalAllNodes()
 // are routed to the proxy (RFC 9484, sections 4.7 and 11). It never changes.
 type filter struct {
 	own      []netip.Addr
-	near     *bart.Lite // the assigned prefixes and the sites
+	near     *bart.Lite // this end's addresses and the sites
 	far      *bart.Lite // what is routed into the tunnel
 	excluded *bart.Lite
 	// special holds the multicast, link-local and loopback ranges that pass. A
@@ -35,8 +35,14 @@ func table(lists ...[]netip.Prefix) *bart.Lite {
 	return t
 }
 
-func newFilter(f facts, l layout) *filter {
-	made := &filter{own: l.Addresses, near: table(l.assigned, f.sites), far: table(l.Routes), excluded: table(l.Exclude), special: table()}
+// newFilter takes the prefixes of which a caller's own device may use any address.
+// Otherwise only the device's addresses count: a host that forwards would pass
+// the rest of an assigned prefix on, and a proxy could assign it the LAN's.
+func newFilter(f facts, l layout, delegated ...netip.Prefix) *filter {
+	made := &filter{own: l.Addresses, near: table(delegated, f.sites), far: table(l.Routes), excluded: table(l.Exclude), special: table()}
+	for _, a := range l.Addresses {
+		made.near.Insert(single(a))
+	}
 	for _, p := range l.Routes {
 		if a := p.Addr(); a.IsMulticast() || a.IsLinkLocalUnicast() {
 			made.special.Insert(p)

@@ -100,6 +100,26 @@ func TestFilter(t *testing.T) {
 	}
 }
 
+func TestAnAssignedPrefixOpensNoWayToTheLAN(t *testing.T) {
+	for _, ownDevice := range []bool{false, true} {
+		inLab(t, func(t *testing.T, l *lab) {
+			wide := wire.AddressAssign{Addresses: []wire.Address{{Prefix: prefixes("192.168.0.0/16")[0]}}}
+			p := l.serve(script{opening: []wire.Capsule{wide, advertise("0.0.0.0/0")}})
+			if ownDevice {
+				l.config.Device = sinkDevice{}
+			}
+			must(t, l.begin())
+			if !l.ping(addr("192.168.0.1"), origin4) {
+				t.Error("the device's address does not work")
+			}
+			p.inject(udpPacket(origin4, addr("192.168.1.5")))
+			if passed := l.machine.current().next() != nil; passed != ownDevice {
+				t.Errorf("with a device of the caller's = %t, the rest of the prefix passes = %t", ownDevice, passed)
+			}
+		})
+	}
+}
+
 type sinkDevice struct{ tun.Device }
 
 func (sinkDevice) Write([][]byte) error { return nil }

@@ -79,10 +79,13 @@ func (k *keeper) applyFacts() error {
 	s.layout, s.stale = l, false
 
 	// The filter comes first, so that no packet that the new routes bring is refused.
-	if len(l.assigned) > 0 {
-		k.port.filter.Store(newFilter(k.facts, l))
-	} else {
+	switch {
+	case len(l.assigned) == 0:
 		k.port.filter.Store(nil)
+	case k.plan.Device != nil:
+		k.port.filter.Store(newFilter(k.facts, l, l.assigned...))
+	default:
+		k.port.filter.Store(newFilter(k.facts, l))
 	}
 	if k.current != nil {
 		t, settings := k.current.tunnel, l.tunnelSettings(k.facts.settings)
