@@ -16,6 +16,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tunnelctl/tunnelctl/internal/identity"
 	"github.com/tunnelctl/tunnelctl/internal/invite"
 	"github.com/tunnelctl/tunnelctl/internal/netlab"
 	"github.com/tunnelctl/tunnelctl/internal/wire"
@@ -131,6 +132,16 @@ func TestVerifiesTheProxy(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestProxyWithItsOwnKeyCallsForAnInviteOrPin(t *testing.T) {
+	eachTransport(t, func(t *testing.T, l *lab) {
+		own, err := identity.Own("")
+		must(t, err)
+		l.serve(script{tls: func(c *tls.Config) { c.Certificates = []tls.Certificate{*own} }})
+		l.config.CA = nil
+		wantFailure(t, l.begin(), ErrCertificate, "invite", "--pin")
+	})
 }
 
 func TestPinnedCertificateBehindAnotherLeafIsRefused(t *testing.T) {

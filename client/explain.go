@@ -32,7 +32,7 @@ func explain(e *endpoint, err error, certificateAsked bool) error {
 		return failure(ErrCertificate, "the proxy at %v is not trusted: %w; check --pin, or ask for a new invite", e, pin)
 	}
 	if bad, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		return failure(ErrCertificate, "the certificate of %v is not trusted: %w; %s", e, bad.Err, certificateRemedy(bad.Err))
+		return explainCertificate(e, bad.Err)
 	}
 	if lookup, ok := errors.AsType[*lookupError](err); ok {
 		return failure(ErrUnreachable, "cannot reach the proxy: %w; check the name and this host's DNS", lookup)
@@ -70,14 +70,19 @@ func explainStatus(e *endpoint, refusal *carrier.StatusError) error {
 	return failure(ErrRefused, "%v gave no tunnel: %w; %s", e, refusal, remedy)
 }
 
-func certificateRemedy(err error) string {
+func explainCertificate(e *endpoint, err error) error {
+	remedy := "give its CA with --ca, or its key with --pin"
 	if invalid, ok := errors.AsType[x509.CertificateInvalidError](err); ok && invalid.Reason == x509.Expired {
-		return "check this host's clock, or have the certificate renewed"
+		remedy = "check this host's clock, or have the certificate renewed"
 	}
-	if _, ok := errors.AsType[x509.HostnameError](err); ok {
-		return "connect by a name that it holds, or give that name with --sni"
+	if wrong, ok := errors.AsType[x509.HostnameError](err); ok {
+		remedy = "connect by a name that it holds, or give that name with --sni"
+		if c := wrong.Certificate; len(c.DNSNames)+len(c.IPAddresses) == 0 {
+			// Such is the certificate that a proxy makes for itself.
+			err, remedy = errors.New("it names no host"), "connect with an invite, or give the proxy's key with --pin and no --ca"
+		}
 	}
-	return "give its CA with --ca, or its key with --pin"
+	return failure(ErrCertificate, "the certificate of %v is not trusted: %w; %s", e, err, remedy)
 }
 
 // isRemoteAlert reports whether the peer ended TLS with an alert.
