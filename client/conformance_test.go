@@ -121,6 +121,36 @@ func TestFormOfTheRequest(t *testing.T) {
 	})
 }
 
+// RFC 9484, section 4.2: on HTTP/1.1, a server that refuses the upgrade would read early data as a request.
+func TestNothingFollowsTheUpgradeRequestBeforeItsAnswer(t *testing.T) {
+	inLab(t, func(t *testing.T, l *lab) {
+		l.config.Transport = H1
+		l.serve(script{intercept: func(w http.ResponseWriter, _ *http.Request) bool {
+			conn, buffers, err := http.NewResponseController(w).Hijack()
+			if err != nil {
+				t.Error(err)
+				return true
+			}
+			defer conn.Close()
+			l.machine.current().toRead <- bigPing(inner4, origin4, 100)
+			_ = conn.SetReadDeadline(time.Now().Add(time.Second))
+			if early, err := buffers.Peek(1); !isTimeout(err) {
+				t.Errorf("before the answer came % x, %v", early, err)
+			}
+			_ = conn.SetReadDeadline(time.Time{})
+			_, _ = io.WriteString(conn, "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: connect-ip\r\n\r\n")
+			first, err := wire.NewCapsuleReader(buffers).Next()
+			if _, ok := first.(wire.AddressRequest); !ok {
+				t.Errorf("after the answer came %v, %v", first, err)
+			}
+			_, _ = conn.Write(encode(assign(inner4), advertise("0.0.0.0/0")))
+			_, _ = io.Copy(io.Discard, buffers)
+			return true
+		}})
+		must(t, l.begin())
+	})
+}
+
 // RFC 9484, sections 4.3 and 4.5; RFC 9297, section 3.2: any other answer aborts the request.
 func TestImproperResponsesAreAborted(t *testing.T) {
 	for name, intercept := range map[string]func(http.ResponseWriter, *http.Request) bool{
