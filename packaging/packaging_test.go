@@ -113,7 +113,7 @@ func TestPlistRunsTheDaemon(t *testing.T) {
 		Arguments []string `xml:"dict>array>string"`
 	}
 	must(t, xml.Unmarshal(asset("macos/"+launchdPlist), &plist))
-	if plist.Strings[0]+".plist" != launchdPlist || !slices.Equal(plist.Arguments, []string{"/usr/local/bin/tunnelctl", "daemon"}) {
+	if plist.Strings[0]+".plist" != launchdPlist || !slices.Equal(plist.Arguments, []string{"/Library/PrivilegedHelperTools/" + plist.Strings[0], "daemon"}) {
 		t.Errorf("the plist holds %+v", plist)
 	}
 }

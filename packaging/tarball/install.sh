@@ -43,6 +43,8 @@ sort -u -o "$own/files" "$own/files"
 guarded() { bin/tunnelctl status --json | grep -q '"kill_switch": true'; }
 
 if [ "$(uname -s)" = Darwin ]; then
+	# Homebrew gives /usr/local/bin to an ordinary user, who must not choose what launchd runs as root.
+	put 755 bin/tunnelctl "/Library/PrivilegedHelperTools/$label"
 	put 644 "$label.plist" "/Library/LaunchDaemons/$label.plist"
 	if ! launchctl print "system/$label" >/dev/null 2>&1; then
 		launchctl bootstrap system "/Library/LaunchDaemons/$label.plist"

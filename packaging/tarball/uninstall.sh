@@ -25,7 +25,7 @@ fi
 if [ "$(uname -s)" = Darwin ]; then
 	state="/Library/Application Support/tunnelctl"
 	launchctl bootout "system/$label" 2>/dev/null || true
-	rm -f "/Library/LaunchDaemons/$label.plist"
+	rm -f "/Library/LaunchDaemons/$label.plist" "/Library/PrivilegedHelperTools/$label"
 else
 	state=/var/lib/tunnelctl
 	if [ -d /run/systemd/system ]; then
