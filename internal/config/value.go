@@ -64,9 +64,21 @@ func Repeated[T any](p *[]T, parse func(string) (T, error), format func(T) strin
 // List is a list whose items are repeated, or separated by commas or spaces.
 // An empty text gives an empty list.
 func List[T any](p *[]T, parse func(string) (T, error), format func(T) string) Value {
-	return list(p, parse, format, func(s string) []string {
-		return strings.FieldsFunc(s, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+	return list(p, parse, format, splitWords)
+}
+
+// URLs is a List, except that a text with one URL stays whole: a URI template may contain commas.
+func URLs(p *[]string, parse func(string) (string, error)) Value {
+	return list(p, parse, Text, func(s string) []string {
+		if strings.Count(s, "://") == 1 {
+			return []string{s}
+		}
+		return splitWords(s)
 	})
+}
+
+func splitWords(s string) []string {
+	return strings.FieldsFunc(s, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 }
 
 func list[T any](p *[]T, parse func(string) (T, error), format func(T) string, split func(string) []string) Value {
@@ -210,9 +222,6 @@ func Addr(p *netip.Addr) Value {
 		return a.String()
 	})
 }
-
-// Addrs is a list of IP addresses.
-func Addrs(p *[]netip.Addr) Value { return List(p, ParseAddr, netip.Addr.String) }
 
 // ParseAddr reads an IP address without a zone.
 func ParseAddr(s string) (netip.Addr, error) {

@@ -99,6 +99,7 @@ func TestParseEndpoint(t *testing.T) {
 		"VPN.Example.net": "vpn.example.net:443", "192.0.2.1:8443": "192.0.2.1:8443",
 		"2001:DB8::1": "[2001:db8::1]:443", "[2001:db8::1]:1": "[2001:db8::1]:1",
 		"": "", ":443": "", "0.0.0.0:443": "", "a:0": "", "a:65536": "", "a b:1": "", "https://a": "", "a/b": "",
+		"443": "", "192.0.2.300:443": "", "192.0.2": "", "1.example": "1.example:443",
 	} {
 		if got, err := ParseEndpoint(text); got != want || (err == nil) != (want != "") {
 			t.Errorf("%q gave %q, %v; want %q", text, got, err, want)

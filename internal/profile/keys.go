@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -50,7 +49,7 @@ func Keys() config.Settings { return slices.Concat(defaults().keys(), sourceKeys
 // keys lists what a Profile may hold. None of them names a file to read.
 func (v *variables) keys() config.Settings {
 	return config.Settings{
-		{Key: "endpoint", Arg: "HOST:PORT", Value: config.Repeated(&v.Endpoints, parseEndpoint, config.Text),
+		{Key: "endpoint", Arg: "HOST:PORT", Value: config.URLs(&v.Endpoints, parseEndpoint),
 			Help: "the proxy, as HOST:PORT or an https URI template; of several, the fastest is used"},
 		{Key: "token", Arg: "TOKEN", FileOnly: true, Value: config.Scalar(&v.Token, config.Optional(config.ParseToken), config.Text), Hide: hide,
 			Help: "the bearer token"},
@@ -180,11 +179,10 @@ func hideHeader(field string) string {
 	return name + ": " + hide(value)
 }
 
+// hideUserInfo hides the user's name too, which some web proxies take as a token.
 func hideUserInfo(s string) string {
-	if u, err := url.Parse(s); err == nil && u.User != nil {
-		return u.Redacted()
-	} else if strings.Contains(s, "@") {
-		return hide(s)
+	if at := strings.LastIndex(s, "@"); at >= 0 {
+		return "(hidden)" + s[at:]
 	}
 	return s
 }

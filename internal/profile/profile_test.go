@@ -134,6 +134,19 @@ func TestFlagsReachTheClient(t *testing.T) {
 	}
 }
 
+func TestEndpointsNeedNoBrackets(t *testing.T) {
+	const template = "https://a.example/ip{?target,ipproto}"
+	for text, want := range map[string][]string{
+		"a.example, [2001:db8::1]:8443":        {"a.example:443", "[2001:db8::1]:8443"},
+		"https://a.example, https://b.example": {"a.example:443", "b.example:443"},
+		template:                               {template},
+	} {
+		if got, err := configOf("endpoint = "+text, "-"); err != nil || !reflect.DeepEqual(got.Endpoints, want) {
+			t.Errorf("%s gave %q, %v", text, got.Endpoints, err)
+		}
+	}
+}
+
 func TestKeywordsBecomeSettings(t *testing.T) {
 	for flags, want := range map[string]client.Settings{
 		"--retx=3":              {RetxMin: 3, RetxMax: 3},
@@ -203,7 +216,7 @@ func TestShownHidesEverySecret(t *testing.T) {
 	both := string(cert.CertPEM) + string(cert.KeyPEM)
 	shown, err := Profile{
 		"endpoint": {endpoint}, "token": {secret}, "password": {secret}, "header": {"Cookie: " + secret},
-		"https-proxy": {"me:" + secret + "@web.example:3128"}, "cert-pem": {both}, "key-pem": {both},
+		"https-proxy": {"http://" + secret + ":" + secret + "@web.example:3128"}, "cert-pem": {both}, "key-pem": {both},
 	}.Shown()
 	must(t, err)
 	text := fmt.Sprint(shown)
