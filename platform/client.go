@@ -45,7 +45,7 @@ type Client struct {
 // OpenClient takes charge of the host. It undoes what a crash left, except a
 // kill switch, which holds until the first Apply replaces or lifts it.
 func OpenClient(opts Options) (*Client, error) {
-	j, err := openJournal(opts.StateDir, clientJournal, bootID(), lockPatience)
+	j, err := openJournal(opts.StateDir, clientJournal, store.BootID(), lockPatience)
 	if err != nil {
 		return nil, err
 	}
@@ -173,7 +173,7 @@ func cleanupClient(dir string) error {
 	if _, err := os.Stat(filepath.Join(dir, clientJournal)); err != nil {
 		return ignore(err, fs.ErrNotExist)
 	}
-	j, err := openJournal(dir, clientJournal, bootID(), lockPatience)
+	j, err := openJournal(dir, clientJournal, store.BootID(), lockPatience)
 	if err != nil {
 		return err
 	}
@@ -190,7 +190,7 @@ func cleanupProxy(dir string) error {
 	if _, err := os.Stat(filepath.Join(dir, proxyJournal)); err != nil {
 		return ignore(err, fs.ErrNotExist)
 	}
-	j, err := openJournal(dir, proxyJournal, bootID(), 0)
+	j, err := openJournal(dir, proxyJournal, store.BootID(), 0)
 	if err != nil {
 		return ignore(err, store.ErrLocked) // it is still serving
 	}

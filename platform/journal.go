@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/tunnelctl/tunnelctl/internal/store"
@@ -99,6 +100,13 @@ func openJournal(dir, name, boot string, patience time.Duration) (*journal, erro
 	if j.Boot != boot {
 		j.record = record{Boot: boot, ResolvConf: j.ResolvConf, Resolvconf: j.Resolvconf}
 	}
+	// Root may be cleaning up in a directory of another user's, and a key becomes a path.
+	for _, c := range j.Sysctls {
+		if !strings.HasPrefix(c.Key, "net") || strings.Contains(c.Key, "/../") {
+			j.unlock()
+			return nil, fmt.Errorf("%s is damaged: %.80q is not a network setting", path, c.Key)
+		}
+	}
 	return j, nil
 }
 
@@ -117,7 +125,7 @@ func (j *journal) save() error {
 	case data == nil:
 		err = ignore(os.Remove(j.path), fs.ErrNotExist)
 	case j.ResolvConf == nil && j.Resolvconf == "":
-		err = writeUnsynced(j.path, data)
+		err = store.WriteUnsynced(j.path, data)
 	default:
 		err = store.WriteFile(j.path, data)
 	}
@@ -126,22 +134,6 @@ func (j *journal) save() error {
 	}
 	j.saved = data
 	return nil
-}
-
-// writeUnsynced replaces a file without waiting for the disk, which can take
-// longer than all the rest of setting up. That does for changes that a reboot undoes.
-func writeUnsynced(path string, data []byte) error {
-	temp := path + ".new"
-	_ = os.Remove(temp)
-	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = f.Write(data)
-	if err = errors.Join(err, f.Close()); err != nil {
-		return err
-	}
-	return os.Rename(temp, path)
 }
 
 // slot tells apart the clients on one host, by their state directories.

@@ -56,6 +56,26 @@ func TestJournalEmptiedByAPowerCutIsNoObstacle(t *testing.T) {
 	}
 }
 
+func TestJournalNamesOnlyNetworkSettings(t *testing.T) {
+	for key, want := range map[string]bool{
+		"net/ipv4/conf/eth0.7/forwarding": true, "net.inet.ip.forwarding": true,
+		"kernel/hostname": false, "net/../kernel/hostname": false, "../../file": false,
+	} {
+		dir := t.TempDir()
+		j := newJournal(t, dir, "")
+		j.Sysctls = []sysctlChange{{Key: key, Old: "0"}}
+		check(t, j.save())
+		j.unlock()
+		j, err := openJournal(dir, clientJournal, "", 0)
+		if err == nil {
+			j.unlock()
+		}
+		if (err == nil) != want {
+			t.Errorf("%s gave %v", key, err)
+		}
+	}
+}
+
 func TestCleanupLeavesANewerJournalAlone(t *testing.T) {
 	dir := t.TempDir()
 	check(t, Cleanup(filepath.Join(dir, "none")))

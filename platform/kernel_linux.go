@@ -62,11 +62,6 @@ func (k *kernel) close() {
 	k.firewall.Close()
 }
 
-func bootID() string {
-	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
-	return strings.TrimSpace(string(id))
-}
-
 // Keys are paths under /proc/sys, since an interface's name may have dots.
 func (*kernel) getSysctl(key string) (string, error) {
 	value, err := os.ReadFile("/proc/sys/" + key)

@@ -7,6 +7,8 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+
+	"github.com/tunnelctl/tunnelctl/internal/store"
 )
 
 // A proxyHost is one operating system's side of a Proxy. See clientHost.
@@ -26,7 +28,7 @@ type Proxy struct {
 // OpenProxy takes charge of the host, and undoes what a crash left. On macOS
 // the error matches errors.ErrUnsupported.
 func OpenProxy(opts Options) (*Proxy, error) {
-	j, err := openJournal(opts.StateDir, proxyJournal, bootID(), lockPatience)
+	j, err := openJournal(opts.StateDir, proxyJournal, store.BootID(), lockPatience)
 	if err != nil {
 		return nil, err
 	}

@@ -111,6 +111,11 @@ func (f resolvFile) set(servers []netip.Addr, search []string, p *pass) error {
 	if err != nil {
 		return err
 	}
+	// Taking over would leave neither tunnel knowing what to put back.
+	if f.journal.ResolvConf == nil && strings.Contains(string(now.Content), resolvBegin) {
+		p.warnf("this tunnel's DNS is not in force, because one with another --state-dir has written %s: take that down, or delete its lines", f.path)
+		return nil
+	}
 	f.adopt(now)
 	if err := f.journal.save(); err != nil {
 		return err

@@ -50,3 +50,26 @@ func TestResolvConfIsPutBack(t *testing.T) {
 		}
 	}
 }
+
+func TestASecondTunnelWaitsForResolvConf(t *testing.T) {
+	const theirs = "nameserver 192.168.1.1\n"
+	path := filepath.Join(t.TempDir(), "resolv.conf")
+	check(t, os.WriteFile(path, []byte(theirs), 0o644))
+	first, second := resolvFile{path, newJournal(t, t.TempDir(), "")}, resolvFile{path, newJournal(t, t.TempDir(), "")}
+	expect := func(err error, server, why string) {
+		t.Helper()
+		if got := readText(path); err != nil || !reflect.DeepEqual(nameservers(got), addresses(server)) {
+			t.Fatalf("%s: the file is %q (%v)", why, got, err)
+		}
+	}
+	check(t, first.set(addresses("100.96.0.1"), nil, new(pass)))
+	var p pass
+	expect(second.set(addresses("10.0.0.53"), nil, &p), "100.96.0.1", "the first tunnel keeps the file")
+	if len(p.warnings) != 1 {
+		t.Errorf("the warnings are %q", p.warnings)
+	}
+	expect(second.restore(), "100.96.0.1", "the second has nothing to put back")
+	expect(first.restore(), "192.168.1.1", "the first puts back the host's")
+	expect(second.set(addresses("10.0.0.53"), nil, new(pass)), "10.0.0.53", "the second then has its turn")
+	expect(second.restore(), "192.168.1.1", "and puts back the same")
+}

@@ -22,11 +22,6 @@ func newProxyHost(*journal) (proxyHost, error) {
 
 func watchAddressChanges(notify func()) (stop func(), err error) { return darwin{}.watch(notify) }
 
-func bootID() string {
-	id, _ := unix.Sysctl("kern.bootsessionuuid")
-	return id
-}
-
 func (darwin) getSysctl(key string) (string, error) {
 	value, err := unix.SysctlUint32(key)
 	return fmt.Sprint(value), err

@@ -46,6 +46,22 @@ func WriteFile(path string, data []byte) error {
 	return syncDir(dir)
 }
 
+// WriteUnsynced replaces a file without waiting for the disk, which can take
+// longer than all the rest of "up". That does for what a reboot makes void.
+func WriteUnsynced(path string, data []byte) error {
+	temp := path + ".new"
+	_ = os.Remove(temp)
+	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(data)
+	if err = errors.Join(err, f.Close()); err != nil {
+		return err
+	}
+	return os.Rename(temp, path)
+}
+
 // Update replaces the file at path with what change makes of its content, which
 // is nil if there is no file. Updates of one path take turns, across processes.
 // If change fails or returns nil, the file stays as it is.
