@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/rand"
 	"net"
+	"net/netip"
 	"strconv"
 	"sync"
 
@@ -14,13 +15,14 @@ import (
 
 // Client is one tunnel. It is safe for concurrent use.
 type Client struct {
-	plan   *plan
-	id     string // tells the proxy which of a user's tunnels a new one replaces
-	host   host
-	port   *port
-	dialer *dialer
-	drops  *drop.Counters
-	board  *board
+	plan    *plan
+	id      string         // tells the proxy which of a user's tunnels a new one replaces
+	claimed []netip.Prefix // the addresses from before a crash
+	host    host
+	port    *port
+	dialer  *dialer
+	drops   *drop.Counters
+	board   *board
 
 	cancel   context.CancelFunc
 	workers  sync.WaitGroup

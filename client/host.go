@@ -9,6 +9,7 @@ import (
 	"os"
 	"syscall"
 
+	"github.com/tunnelctl/tunnelctl/internal/store"
 	"github.com/tunnelctl/tunnelctl/platform"
 	"github.com/tunnelctl/tunnelctl/tun"
 )
@@ -59,6 +60,7 @@ type kernelHost struct {
 	*platform.Client
 	config tun.Config
 	first  tun.Device // made to prove the privilege, before the host is touched
+	claim  *claimFile
 }
 
 func openKernel(c *Client) (host, error) {
@@ -72,6 +74,8 @@ func openKernel(c *Client) (host, error) {
 		return nil, explainHost(err)
 	}
 	h.first = first
+	h.claim = openClaim(c.plan.StateDir, claim{Boot: store.BootID(), Endpoints: c.plan.Endpoints, Client: c.id})
+	c.id, c.claimed = h.claim.Client, h.claim.Addresses
 	return h, nil
 }
 
@@ -98,9 +102,13 @@ func explainHost(err error) error {
 }
 
 func (*kernelHost) canRemake() bool                 { return true }
-func (h *kernelHost) apply(l layout) error          { return explainHost(h.Apply(l.ClientState)) }
 func (h *kernelHost) events() <-chan platform.Event { return h.Events() }
 func (h *kernelHost) describe(s *Status)            { s.Warnings = append(s.Warnings, h.Warnings()...) }
+
+func (h *kernelHost) apply(l layout) error {
+	h.claim.keep(l.assigned)
+	return explainHost(h.Apply(l.ClientState))
+}
 
 func (h *kernelHost) control(network, address string, c syscall.RawConn) error {
 	return h.Control(network, address, c)
@@ -111,6 +119,7 @@ func (h *kernelHost) lookup(ctx context.Context, network, name string) ([]netip.
 }
 
 func (h *kernelHost) close(keepKillSwitch bool) error {
+	h.claim.remove()
 	if keepKillSwitch {
 		return h.Detach()
 	}

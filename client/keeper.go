@@ -56,6 +56,7 @@ type keeper struct {
 func newKeeper(c *Client) *keeper {
 	return &keeper{
 		Client: c, facts: facts{settings: c.plan.Settings, offered: c.plan.Advertise, userspace: c.plan.Userspace},
+		roam:     roaming{addresses: c.claimed},
 		searches: rate.NewLimiter(rate.Every(searchGap), searchBurst),
 		updates:  rate.NewLimiter(rate.Every(updateGap), updateBurst),
 	}
