@@ -147,8 +147,12 @@ func TestTheTunnelComesBackAfterARebootIfItWasUp(t *testing.T) {
 	c.awaitStatus("the tunnel as it was set", func(s product.Status) bool { return s.State == "up" && s.RetxLimit == 5 })
 	c.awaitPing(nslab.Origin4)
 
+	// The proxy has not noticed the crash, and still holds the addresses.
+	running := c.status()
 	service.kill()
 	service = c.daemon()
+	c.awaitTunnelState("up")
+	w.requireKept(running)
 	c.awaitPing(nslab.Origin4)
 
 	c.ctl("down")
@@ -180,8 +184,15 @@ func TestDownClearsWhatAKilledDaemonLeft(t *testing.T) {
 	if before.diff(c.snapshot()) == "" {
 		t.Error("a failed up lifted the kill switch")
 	}
+	c.awaitNoProcess()
+	if s := c.requireState("down"); len(s.Warnings) != 1 {
+		t.Errorf("with the kill switch in force, the warnings are %q", s.Warnings)
+	}
 	c.ctl("down")
 	c.requireSnapshot(before)
+	if s := c.requireState("down"); len(s.Warnings) != 0 {
+		t.Errorf("after down, the warnings are %q", s.Warnings)
+	}
 	c.daemon()
 	c.requireState("down")
 }

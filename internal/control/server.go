@@ -164,6 +164,9 @@ func (s *Server) Serve() error {
 // Release frees the socket for a successor. Requests under way are still answered.
 func (s *Server) Release() { _ = s.listener.Close() }
 
+// LeaveSocket makes Release and Close leave the socket's file, as a crash would.
+func (s *Server) LeaveSocket() { s.listener.SetUnlinkOnClose(false) }
+
 // Close removes the socket, and gives the requests under way a second to finish.
 func (s *Server) Close() (err error) {
 	s.closed.Do(func() {

@@ -42,7 +42,7 @@ type process struct {
 
 func newKeeper(stateDir string, log *slog.Logger) *keeper {
 	return &keeper{
-		store: profile.Store{Dir: stateDir}, log: log, cleanup: platform.Cleanup, release: func() {},
+		store: profile.Store{Dir: stateDir}, log: log, cleanup: platform.Cleanup, release: func(bool) {},
 		start: func(cfg client.Config) (tunnel, error) { return client.Start(cfg) },
 	}
 }
@@ -75,8 +75,11 @@ func open(o Options, foreground bool) (*process, error) {
 		o.Logger.Debug("the tunnel will not be remembered", "error", err)
 		p.forgetful, unlock = true, func() {}
 	}
-	p.release = func() {
+	p.release = func(leaveStale bool) {
 		unlock()
+		if leaveStale {
+			server.LeaveSocket()
+		}
 		server.Release()
 	}
 	p.route(server)
@@ -181,7 +184,7 @@ func RunForeground(ctx context.Context, o Options, r profile.Request, ready func
 		if err = t.Err(); errors.Is(err, client.ErrClosed) {
 			err = nil
 		} else if t.Status().KillSwitch {
-			return errors.Join(fmt.Errorf("%w; the kill switch holds until `tunnelctl down`", err), p.close(true))
+			return errors.Join(fmt.Errorf("%w; %w", err, errGuarded), p.close(true))
 		}
 	}
 	return errors.Join(err, p.close(false))

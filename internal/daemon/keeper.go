@@ -19,7 +19,10 @@ import (
 	"github.com/tunnelctl/tunnelctl/internal/store"
 )
 
-var errInterrupted = errors.New("the tunnel was taken down before it came up")
+var (
+	errInterrupted = errors.New("the tunnel was taken down before it came up")
+	errGuarded     = errors.New("the kill switch holds until `tunnelctl down`")
+)
 
 // tunnel is what the keeper needs of a client.Client.
 type tunnel interface {
@@ -43,8 +46,9 @@ type keeper struct {
 	forgetful  bool // the state directory is not ours to write
 	transient  bool // a change that leaves no tunnel ends the keeper
 	// release gives up the socket and the state directory. It comes before the
-	// last reply, so that an "up" straight after "down" finds them free.
-	release func()
+	// last reply, so that an "up" straight after "down" finds them free. A stale
+	// socket is how status knows, with no daemon, that the host is not as it was.
+	release func(leaveStale bool)
 
 	turn   sync.Mutex // held for the whole of a change
 	record profile.Record
@@ -101,7 +105,7 @@ func (k *keeper) change(f func() error) error {
 	err := f()
 	if k.transient && k.current.tunnel == nil {
 		k.ended = true
-		k.release()
+		k.release(k.current.failure != nil)
 	}
 	return err
 }
@@ -199,10 +203,14 @@ func (k *keeper) resume() error {
 		case err != nil:
 			k.log.Error("cannot read the last tunnel", "error", err)
 			k.update(func(v *view) { v.failure = err })
-		case !k.record.Up:
-			return k.cleanup(k.store.Dir)
-		case !k.record.Foreground:
+		case k.record.Up && !k.record.Foreground:
 			k.relaunch()
+		case k.guarded():
+			k.update(func(v *view) {
+				v.failure = fmt.Errorf("a tunnel in the foreground ended without cleaning up; %w", errGuarded)
+			})
+		default:
+			return k.cleanup(k.store.Dir)
 		}
 		return nil
 	})
@@ -270,11 +278,16 @@ func (k *keeper) adjust(next profile.Record) error {
 	return err
 }
 
+// guarded reports whether the recorded tunnel has a kill switch that nobody has lifted.
+func (k *keeper) guarded() bool {
+	cfg, _ := k.config(k.record)
+	return k.record.Up && cfg.KillSwitch
+}
+
 // replace starts next in place of what runs, and goes back if next does not come
 // up. A kill switch that is in force, even one that a crash left, holds throughout.
 func (k *keeper) replace(ctx context.Context, next profile.Record) error {
-	previous, _ := k.config(k.record)
-	guarded, wasRunning := k.record.Up && previous.KillSwitch, k.current.tunnel != nil
+	guarded, wasRunning := k.guarded(), k.current.tunnel != nil
 	if err := k.drop(guarded); err != nil {
 		k.log.Warn("the previous tunnel did not close cleanly", "error", err)
 	}
@@ -297,7 +310,8 @@ func (k *keeper) replace(ctx context.Context, next profile.Record) error {
 		k.relaunch()
 		return fmt.Errorf("%w; going back to the previous tunnel", err)
 	case guarded:
-		return fmt.Errorf("%w; the kill switch holds until `tunnelctl down`", err)
+		err = fmt.Errorf("%w; %w", err, errGuarded)
+		k.update(func(v *view) { v.failure = err })
 	}
 	return err
 }
@@ -356,7 +370,7 @@ func (k *keeper) end(holdKillSwitch bool) error {
 	k.interrupt()
 	k.turn.Lock()
 	defer k.turn.Unlock()
-	defer k.release()
+	defer k.release(holdKillSwitch)
 	k.ended = true
 	return k.drop(holdKillSwitch)
 }

@@ -129,6 +129,9 @@ func TestAKillSwitchHoldsUntilDown(t *testing.T) {
 	h.expect(up(k, "endpoint=dead"), "previous tunnel", "detach a, start dead, detach dead, start a")
 	afterCrash := h.keeper()
 	h.expect(up(afterCrash, "endpoint=dead"), "kill switch holds", "start dead, detach dead")
+	if s := afterCrash.status(); !strings.Contains(s.Error, "kill switch holds") {
+		t.Errorf("status is %+v", s)
+	}
 	h.expect(down(afterCrash), "", "cleanup")
 	h.expect(up(afterCrash, "endpoint=dead"), "unreachable", "start dead, close dead")
 }
@@ -153,7 +156,14 @@ func TestOnlyATunnelThatWasUpComesBack(t *testing.T) {
 	k = h.keeper()
 	k.foreground = true
 	h.expect(up(k, ""), "", "start a")
-	h.expect(h.keeper().resume(), "", "")
+	h.expect(h.keeper().resume(), "", "cleanup") // its resolv.conf outlasts even a reboot
+
+	h.expect(k.set(settings("kill-switch=on")), "", "set a")
+	k = h.keeper()
+	h.expect(k.resume(), "", "")
+	if s := k.status(); !strings.Contains(s.Error, "kill switch holds") {
+		t.Errorf("status is %+v", s)
+	}
 }
 
 func TestDownInterruptsAnUpThatWaits(t *testing.T) {

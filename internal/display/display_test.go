@@ -50,6 +50,15 @@ Dropped    17 to slow a sender down, 2 lost beyond repair
 	}
 }
 
+func TestStatusNamesAKillSwitchBeforeTheTunnelIsUp(t *testing.T) {
+	for _, on := range []bool{false, true} {
+		got := Status(daemon.Status{Status: client.Status{State: client.Connecting, KillSwitch: on}}, now, Style{})
+		if strings.Contains(got, "blocked by the kill switch") != on {
+			t.Errorf("with the kill switch %v:\n%s", on, got)
+		}
+	}
+}
+
 func TestStatusSaysWhyTheLimitIs0(t *testing.T) {
 	for want, change := range map[string]func(*daemon.Status){
 		"left to TCP":         func(s *daemon.Status) { s.Transport = client.H2 },

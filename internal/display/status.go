@@ -73,6 +73,8 @@ func (t *table) details(s daemon.Status) {
 		t.row("Routes", plain, routes(s.Routes), when(s.KillSwitch, "kill switch on"))
 		t.row("Offers", plain, list(s.Advertised))
 		t.row("DNS", plain, dns(s))
+	} else if s.KillSwitch {
+		t.row("Routes", yellow, "blocked by the kill switch until the tunnel is up, or `tunnelctl down`")
 	}
 	t.row("Listening", plain, listeners(s))
 	if s.State == client.Up {
