@@ -11,6 +11,8 @@ import "time"
 const (
 	// hysteresis is how far the ratio must pass a whole number to move the limit.
 	hysteresis = 0.15
+	// granularity is the least time in which QUIC notices a loss (RFC 9002, section 6.1.2).
+	granularity = time.Millisecond
 	// maxRatio keeps the limit an int whatever the round trips.
 	maxRatio = 1 << 16
 	// ackDelay is how long QUIC may sit on the acknowledgement that reveals a loss.
@@ -20,9 +22,10 @@ const (
 
 // Limit returns floor(rtt2/rtt1): how many resends over the tunnel, whose round
 // trip is rtt1, are quicker than one from an origin that is rtt2 further away.
-// It returns current while the ratio is only just outside current's range.
+// An rtt1 under a millisecond counts as one, since no resend is quicker. It
+// returns current while the ratio is only just outside current's range.
 func Limit(current int, rtt1, rtt2 time.Duration) int {
-	ratio := min(float64(max(rtt2, 0))/float64(max(rtt1, 1)), maxRatio)
+	ratio := min(float64(max(rtt2, 0))/float64(max(rtt1, granularity)), maxRatio)
 	if ratio >= float64(current)-hysteresis && ratio < float64(current)+1+hysteresis {
 		return current
 	}

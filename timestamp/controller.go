@@ -98,7 +98,7 @@ func NewController(rtt time.Duration, bitsPerSecond float64) *Controller {
 		rate = min(max(bitsPerSecond/8, rate/2), 2*rate)
 	}
 	c.rate = min(max(rate, minInitialRate), maxInitialRate)
-	c.tokens = quantumFloor
+	c.tokens, c.losses.random.weight = quantumFloor, testPackets/2
 	return c
 }
 

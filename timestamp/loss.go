@@ -10,6 +10,8 @@ const (
 	testPackets = 100
 	// maxRandomLoss is the most that is ever put down to chance.
 	maxRandomLoss = 0.25
+	// Up to maxUncheckedLoss is put down to chance among packets that did not use the pace.
+	maxUncheckedLoss = 0.06
 	// Loss is excessive from lossMargin above the random level, and raises the
 	// alarm once alarmLevel packets too many are gone.
 	lossMargin = 0.015
@@ -40,8 +42,8 @@ func (t *tally) add(lost bool) {
 func (t tally) fraction() float64 { return t.lost / t.count }
 
 // lossFilter notices more loss than chance explains, by a cumulative sum
-// (CUSUM) of the loss above the random level. That level is raised only by
-// packets sent at less than the path has just delivered.
+// (CUSUM) of the loss above the random level. That level comes from
+// packets sent at less than the path has just delivered, or than the pace allows.
 type lossFilter struct {
 	all, random average
 	excess      float64
@@ -51,12 +53,15 @@ type lossFilter struct {
 
 func (f *lossFilter) level() float64 { return f.random.value }
 
-func (f *lossFilter) observe(lost bool) {
+func (f *lossFilter) observe(lost, light bool) {
 	var x float64
 	if lost {
 		x = 1
 	}
 	f.all.add(x, 1, lossMemory)
+	if light && f.level() < maxUncheckedLoss {
+		f.random.add(x, 1, lossMemory)
+	}
 	f.random.value = min(f.random.value, f.all.value+lossMargin/2)
 }
 

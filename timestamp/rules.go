@@ -82,6 +82,7 @@ type rules struct {
 
 	test      tally
 	alarmLoss float64
+	alarmRate float64 // what the path was carrying
 
 	rivalry
 }
@@ -236,7 +237,7 @@ func (c *Controller) undo(now time.Duration) {
 
 // onFate answers the loss that the rate has caused.
 func (c *Controller) onFate(now time.Duration, s Sent, lost bool) {
-	if c.losses.observe(lost); lost {
+	if c.losses.observe(lost, !s.paced && c.phase != competing && c.delays.queue() < c.threshold()/2); lost {
 		c.delays.addLoss(s)
 		if c.losses.level() < noisyLoss && c.delays.queue() > c.threshold()/2 {
 			c.jitter, c.overflowUntil = 0, now+minTrial
@@ -276,7 +277,7 @@ func (c *Controller) delivered(s Sent, fraction float64) float64 {
 
 func (c *Controller) startTest(now time.Duration, s Sent, fraction float64) {
 	c.phase, c.test, c.alarmLoss, c.cutAt = checking, tally{}, fraction, now
-	c.capacity = c.delivered(s, fraction)
+	c.capacity, c.alarmRate = c.delivered(s, fraction), min(c.carried(), testShare*float64(s.rate))
 	c.setRate(now, testShare*c.capacity)
 }
 
@@ -295,7 +296,8 @@ func (c *Controller) judgeTest(now time.Duration, s Sent) {
 		c.undo(now)
 		return
 	}
-	c.capacity /= 1 - c.losses.level()
+	// A few losses close together overstate the overload.
+	c.capacity = max(c.capacity/(1-c.losses.level()), c.alarmRate)
 	c.caution = min(c.caution+1, maxCaution)
 	c.cruise(now)
 }

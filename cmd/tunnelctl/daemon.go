@@ -23,6 +23,7 @@ brings back the tunnel that was up when it last stopped.`,
 	onDemand := cmd.Flags().Bool(daemon.OnDemandFlag, false, "serve the \"up\" that is on standard input, and end with its tunnel")
 	cmd.Flags().Lookup(daemon.OnDemandFlag).Hidden = true
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		tuneClient()
 		options := a.daemon().Options
 		if *onDemand {
 			options.Logger = newLogger(daemon.CappedLog{File: os.Stderr}, a.verbose)

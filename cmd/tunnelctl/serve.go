@@ -26,6 +26,7 @@ finish, and puts the host back as it was.`,
 	file := cmd.Flags().String("config", "", "read settings from the TOML `FILE`, whose keys are these flags; a flag overrides its key")
 	flags := serve.Keys().AddFlags(cmd.Flags())
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		tuneProxy()
 		reload := make(chan os.Signal, 1)
 		signal.Ignore(syscall.SIGHUP) // takes it from main, which would stop
 		signal.Notify(reload, syscall.SIGHUP)

@@ -43,6 +43,7 @@ Repeat a flag or use commas for a list, and turn a switch off with --NAME=off.`,
 			return err
 		}
 		if *foreground {
+			tuneClient()
 			return daemon.RunForeground(cmd.Context(), a.daemon().Options, request, func(s daemon.Status) {
 				if err := report(s); err != nil {
 					fmt.Fprintln(cmd.ErrOrStderr(), "tunnelctl:", err)

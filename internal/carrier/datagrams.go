@@ -6,6 +6,8 @@ import (
 
 	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/quicvarint"
+
+	"github.com/tunnelctl/tunnelctl/internal/packet"
 )
 
 const (
@@ -72,7 +74,15 @@ func (d *Datagrams) Take(b *Batch) {
 func (d *Datagrams) Send(b []byte) (id uint64) {
 	d.link.mu.Lock()
 	defer d.link.mu.Unlock()
-	return d.link.send(d, b, false)
+	return d.link.send(d, copyOf(b))
+}
+
+// Lend is Send without the copy: b must stay as it is until its fate is known.
+// If release is not nil, it holds b, and is the carrier's from now on.
+func (d *Datagrams) Lend(b []byte, release *packet.Buffer) (id uint64) {
+	d.link.mu.Lock()
+	defer d.link.mu.Unlock()
+	return d.link.send(d, outgoing{size: len(b), data: b, buffer: release})
 }
 
 // SendProbe sends a datagram that may be larger than the size in force. lead, an
@@ -81,8 +91,10 @@ func (d *Datagrams) Send(b []byte) (id uint64) {
 func (d *Datagrams) SendProbe(lead, probe []byte) (id uint64) {
 	d.link.mu.Lock()
 	defer d.link.mu.Unlock()
-	d.link.send(d, lead, false)
-	return d.link.send(d, probe, true)
+	d.link.send(d, copyOf(lead))
+	o := copyOf(probe)
+	o.probe = true
+	return d.link.send(d, o)
 }
 
 // Room is how many bytes QUIC could put on the wire without a wait. Staying

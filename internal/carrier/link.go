@@ -9,6 +9,7 @@ import (
 	"github.com/quic-go/quic-go/http3"
 	"github.com/quic-go/quic-go/quicvarint"
 
+	"github.com/tunnelctl/tunnelctl/internal/packet"
 	"github.com/tunnelctl/tunnelctl/internal/ring"
 )
 
@@ -66,32 +67,46 @@ type outgoing struct {
 	id    uint64
 	size  int
 	probe bool
-	copy  *[maxPacketSize]byte // until it is handed to quic-go
+	// Until it is handed to quic-go: the datagram, and its buffer if that is ours to release.
+	data   []byte
+	buffer *packet.Buffer
 }
 
-var copies = sync.Pool{New: func() any { return new([maxPacketSize]byte) }}
+// copyOf returns a datagram that does not depend on b.
+func copyOf(b []byte) outgoing {
+	if len(b) > maxPacketSize {
+		return outgoing{size: len(b)}
+	}
+	buffer := packet.NewBuffer()
+	return outgoing{size: len(b), data: append(buffer.Raw[:0], b...), buffer: buffer}
+}
+
+func (o *outgoing) letGo() {
+	if o.buffer != nil {
+		o.buffer.Release()
+	}
+	o.data, o.buffer = nil, nil
+}
 
 func newLink(server bool) *link {
 	return &link{server: server, overhead: quicOverhead, quicPacketSize: minPacketSize, window: quicQueue * minPacketSize}
 }
 
-func (l *link) send(d *Datagrams, b []byte, probe bool) uint64 {
-	o := outgoing{owner: d, id: d.nextID, size: len(b), probe: probe}
+func (l *link) send(d *Datagrams, o outgoing) uint64 {
+	o.owner, o.id = d, d.nextID
 	d.nextID++
-	switch {
-	case l.waiting.Len() == maxWaiting || len(b) > maxPacketSize:
+	refused := l.waiting.Len() == maxWaiting || o.size > maxPacketSize
+	// A probe waits until the tracer has let SendDatagram accept its size.
+	if !refused && l.handed == l.waiting.Len() && l.handed < quicQueue && !o.probe {
+		if refused = l.conn.Load().SendDatagram(o.data) != nil; !refused {
+			l.handed++
+			o.letGo()
+		}
+	}
+	if refused {
+		o.letGo()
 		d.settle(o.id, true)
 		return o.id
-	case l.handed == l.waiting.Len() && l.handed < quicQueue && !probe:
-		if l.conn.Load().SendDatagram(b) != nil {
-			d.settle(o.id, true)
-			return o.id
-		}
-		l.handed++
-	default:
-		// A probe waits too, until the tracer has let SendDatagram accept its size.
-		o.copy = copies.Get().(*[maxPacketSize]byte)
-		copy(o.copy[:], b)
 	}
 	l.push(o)
 	return o.id
@@ -106,9 +121,8 @@ func (l *link) push(o outgoing) {
 func (l *link) refill() {
 	for l.handed < min(quicQueue, l.waiting.Len()) {
 		o := l.waiting.At(l.handed)
-		err := l.conn.Load().SendDatagram(o.copy[:o.size])
-		copies.Put(o.copy)
-		o.copy = nil
+		err := l.conn.Load().SendDatagram(o.data)
+		o.letGo()
 		if err == nil {
 			l.handed++
 			continue

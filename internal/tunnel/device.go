@@ -1,9 +1,13 @@
 package tunnel
 
 import (
+	"runtime"
+
 	"github.com/tunnelctl/tunnelctl/internal/drop"
 	"github.com/tunnelctl/tunnelctl/internal/packet"
 )
+
+const largeBatch = 8
 
 // Source is the reading half of a tun.Device.
 type Source interface {
@@ -42,6 +46,10 @@ func ReadDevice(dev Source, drops *drop.Counters, send func([]*packet.Buffer)) e
 		}
 		if len(batch) > 0 {
 			send(batch)
+			// A large batch is sent on before the next is read, while it is still in the cache.
+			if len(batch) > largeBatch {
+				runtime.Gosched()
+			}
 		}
 	}
 }

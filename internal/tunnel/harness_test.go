@@ -84,12 +84,22 @@ func connect(t *testing.T, shape netlab.Shape, extensions Extensions) *pair {
 	access := network.NewAccess(netlab.Symmetric(netlab.Shape{Delay: shape.Delay}))
 	far, err := network.Listen(netip.MustParseAddrPort("192.0.2.1:443"))
 	must(t, err)
+	p := connectOver(t, far, extensions, func(context.Context, netip.AddrPort) (net.PacketConn, error) {
+		return access.Listen(netip.MustParseAddrPort("192.0.2.2:0"))
+	})
+	p.link = access.Link
+	p.link.Set(shape)
+	return p
+}
+
+// connectOver is connect for any sockets. A nil listen stands for a real one.
+func connectOver(t testing.TB, far net.PacketConn, extensions Extensions, listen func(context.Context, netip.AddrPort) (net.PacketConn, error)) *pair {
 	cert, err := certs.New("proxy.test")
 	must(t, err)
 	key, err := tls.X509KeyPair(cert.CertPEM, cert.KeyPEM)
 	must(t, err)
 
-	p := &pair{link: access.Link, client: &end{from: clientAddr, to: originAddr}, proxy: &end{from: originAddr, to: clientAddr}}
+	p := &pair{client: &end{from: clientAddr, to: originAddr}, proxy: &end{from: originAddr, to: clientAddr}}
 	accepted := make(chan struct{})
 	server := &carrier.Server{TLS: &tls.Config{Certificates: []tls.Certificate{key}}}
 	server.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -100,13 +110,8 @@ func connect(t *testing.T, shape netlab.Shape, extensions Extensions) *pair {
 	})
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = server.ServeH3(far) })
-	dialer := carrier.Dialer{
-		TLS: &tls.Config{InsecureSkipVerify: true},
-		ListenPacket: func(context.Context, netip.AddrPort) (net.PacketConn, error) {
-			return access.Listen(netip.MustParseAddrPort("192.0.2.2:0"))
-		},
-	}
-	p.conn, err = dialer.DialH3(t.Context(), far.AddrPort())
+	dialer := carrier.Dialer{TLS: &tls.Config{InsecureSkipVerify: true}, ListenPacket: listen}
+	p.conn, err = dialer.DialH3(t.Context(), netip.MustParseAddrPort(far.LocalAddr().String()))
 	must(t, err)
 	t.Cleanup(func() {
 		_, _ = p.conn.Close(), server.Close()
@@ -121,7 +126,6 @@ func connect(t *testing.T, shape netlab.Shape, extensions Extensions) *pair {
 	p.client.terms, err = Agreed(request, response.Header)
 	must(t, err)
 	<-accepted
-	p.link.Set(shape)
 	return p
 }
 

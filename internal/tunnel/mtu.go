@@ -157,7 +157,7 @@ func (t *Tunnel) probeAnswered(now time.Duration, note *sentPing) {
 func (t *Tunnel) followQUIC(now time.Duration) {
 	s := &t.sizer
 	s.search = nil
-	if _, s.datagram, _ = t.datagrams.Sizes(); t.activeAt > s.lookedAt {
+	if _, s.datagram, _ = t.datagrams.Sizes(); t.activeAt > s.lookedAt && t.pinger.heardAt > s.lookedAt {
 		s.busy += min(now-s.lookedAt, busyPing)
 	}
 	s.lookedAt = now

@@ -50,6 +50,7 @@ type pinger struct {
 
 	waiting bool // something was sent since the peer was last heard
 	askedAt time.Duration
+	heardAt time.Duration
 	stalled bool
 }
 
@@ -78,7 +79,7 @@ func (t *Tunnel) heard(now time.Duration) {
 	if p.stalled {
 		t.choresAt = now
 	}
-	p.waiting, p.stalled = false, false
+	p.waiting, p.stalled, p.heardAt = false, false, now
 }
 
 // transportRTT takes QUIC's round-trip sample, which stands in for a peer without PING.

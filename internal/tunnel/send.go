@@ -28,6 +28,7 @@ const (
 type sender struct {
 	pacing    bool    // the controller is in charge, not QUIC's Reno
 	pace      float64 // as last told to the carrier
+	rates     rates
 	pathSince time.Duration
 	kept      int
 	nextSeq   uint64
@@ -160,15 +161,13 @@ func (t *Tunnel) transmit(now time.Duration, b *packet.Buffer) int {
 	if t.has(Feedback) {
 		f.numbered = t.number(now, b)
 	}
-	t.put(now, &f, b)
-	if t.has(Feedback) {
-		t.feedback.sent(f.sent)
-	}
 	if repairable {
 		f.buffer = b
 		t.sender.kept++
-	} else {
-		b.Release()
+	}
+	t.put(now, &f, b)
+	if t.has(Feedback) {
+		t.feedback.sent(f.sent)
 	}
 	t.ledger.Record(f, repairable)
 	return charge(f.size)
@@ -225,7 +224,10 @@ func (t *Tunnel) put(now time.Duration, f *flight, b *packet.Buffer) {
 	start -= len(header)
 	copy(b.Raw[start:], header)
 	datagram := b.Raw[start : packet.Headroom+b.Len]
-	t.datagrams.Send(datagram)
+	if f.buffer != nil {
+		b = nil // the ledger keeps it
+	}
+	t.datagrams.Lend(datagram, b)
 	f.size, f.sent = uint16(len(datagram)), t.controller.Send(now, len(datagram)+wireOverhead)
 	t.asked(now)
 }

@@ -1,6 +1,7 @@
 package tunnel
 
 import (
+	"math"
 	"time"
 
 	"github.com/tunnelctl/tunnelctl/internal/packet"
@@ -24,6 +25,35 @@ const (
 	maxInterval = time.Second
 )
 
+// CUBIC takes many seconds to regain a window that it has given up. So when the
+// rate falls, a flow may keep its window in its own queue, up to maxDipTarget,
+// in case the fall is only a dip. The allowance halves each dipHalfLife.
+const (
+	maxDipTarget = 200 * time.Millisecond
+	dipHalfLife  = 10 * time.Second
+	ratePeriod   = 200 * time.Millisecond
+)
+
+// rates follows the rate at which packets leave, in bytes per second.
+type rates struct {
+	since        time.Duration
+	bytes        uint64
+	latest, peak float64
+}
+
+// fall returns how many times the present rate, which is at most any pace, the recent peak is.
+func (r *rates) fall(now time.Duration, bytes uint64, pace float64) float64 {
+	if elapsed := now - r.since; elapsed >= ratePeriod {
+		r.latest = float64(bytes-r.bytes) / elapsed.Seconds()
+		r.peak = max(r.latest, r.peak*math.Exp2(-elapsed.Seconds()/dipHalfLife.Seconds()))
+		r.since, r.bytes = now, bytes
+	}
+	if pace > 0 {
+		r.latest = min(r.latest, pace)
+	}
+	return min((r.peak+1)/(r.latest+1), 1000)
+}
+
 // measurable reports whether the peer gives delay samples, and QUIC lets us act on them.
 func (t *Tunnel) measurable() bool {
 	return t.datagrams != nil && t.datagrams.Steerable() && (t.has(Feedback) || t.has(Ping|Timestamp))
@@ -43,8 +73,10 @@ func (t *Tunnel) chooseController(now time.Duration) {
 		t.datagrams.SetPace(pace)
 	}
 
-	rtt := t.pinger.rtt1.value + t.origins.rtt2.Value
+	rtt := t.pinger.rtt + t.origins.rtt2.Value
+	target := min(max(rtt/3, minTarget), maxTarget)
+	fall := s.rates.fall(now, t.counts.txBytes, pace/8)
 	t.queue.Limit = min(max(int(pace/8*queueTime.Seconds()/packet.MaxSize), minQueue), maxQueue)
-	t.queue.Target = min(max(rtt/3, minTarget), maxTarget)
+	t.queue.Target = min(target+time.Duration(float64(rtt+target)*(fall-1)), maxDipTarget)
 	t.queue.Interval = min(max(2*rtt, minInterval), maxInterval)
 }
