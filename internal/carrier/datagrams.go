@@ -91,9 +91,9 @@ func (d *Datagrams) Lend(b []byte, release *packet.Buffer) (id uint64) {
 func (d *Datagrams) SendProbe(lead, probe []byte) (id uint64) {
 	d.link.mu.Lock()
 	defer d.link.mu.Unlock()
-	d.link.send(d, copyOf(lead))
-	o := copyOf(probe)
-	o.probe = true
+	before, o := copyOf(lead), copyOf(probe)
+	before.fence, o.fence, o.probe = true, true, true
+	d.link.send(d, before)
 	return d.link.send(d, o)
 }
 
@@ -192,6 +192,8 @@ func (d *Datagrams) close() (unexpected bool) {
 	for i := range l.waiting.Len() {
 		if o := l.pop(); i < l.handed || o.owner != d {
 			l.push(o)
+		} else if o.fence {
+			l.resized = true
 		}
 	}
 	return !d.accepted && len(d.inbox.Received) > 0

@@ -4,6 +4,7 @@ import (
 	"context"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/http3"
@@ -31,6 +32,7 @@ const (
 	minCharge = 256
 	// liftedWindow never limits, yet does not overflow quic-go's pacer.
 	liftedWindow = 16 << 20
+	fenceWait    = 100 * time.Microsecond
 )
 
 // link moves the datagrams of one QUIC connection without a goroutine of its
@@ -51,9 +53,11 @@ type link struct {
 	waiting     ring.Ring[outgoing]
 	handed      int // how many of the oldest waiting are in quic-go's queue
 	charged     int
+	fenced      bool // nothing more may be handed over yet
 	sent        ring.Ring[inFlight]
 
 	size             int     // of a datagram; 0 leaves MTU discovery to quic-go
+	resized          bool    // size has changed since the last datagram was queued
 	lifted           bool    // every tunnel has its own congestion control
 	pace             float64 // theirs together, in bits per second
 	overhead         int     // of a packet around one datagram
@@ -67,6 +71,7 @@ type outgoing struct {
 	id    uint64
 	size  int
 	probe bool
+	fence bool // the packet size changes after it
 	// Until it is handed to quic-go: the datagram, and its buffer if that is ours to release.
 	data   []byte
 	buffer *packet.Buffer
@@ -96,10 +101,11 @@ func (l *link) send(d *Datagrams, o outgoing) uint64 {
 	o.owner, o.id = d, d.nextID
 	d.nextID++
 	refused := l.waiting.Len() == maxWaiting || o.size > maxPacketSize
-	// A probe waits until the tracer has let SendDatagram accept its size.
-	if !refused && l.handed == l.waiting.Len() && l.handed < quicQueue && !o.probe {
+	o.fence = o.fence || (l.resized && !refused)
+	if !refused && l.handed == l.waiting.Len() && l.handed < quicQueue && !l.fenced {
 		if refused = l.conn.Load().SendDatagram(o.data) != nil; !refused {
 			l.handed++
+			l.fenced = o.fence
 			o.letGo()
 		}
 	}
@@ -108,6 +114,7 @@ func (l *link) send(d *Datagrams, o outgoing) uint64 {
 		d.settle(o.id, true)
 		return o.id
 	}
+	l.resized = false
 	l.push(o)
 	return o.id
 }
@@ -119,12 +126,13 @@ func (l *link) push(o outgoing) {
 
 // refill moves waiting datagrams into quic-go's queue.
 func (l *link) refill() {
-	for l.handed < min(quicQueue, l.waiting.Len()) {
+	for l.handed < min(quicQueue, l.waiting.Len()) && !l.fenced {
 		o := l.waiting.At(l.handed)
 		err := l.conn.Load().SendDatagram(o.data)
 		o.letGo()
 		if err == nil {
 			l.handed++
+			l.fenced = o.fence
 			continue
 		}
 		// Take it out from behind those that were handed over.
@@ -133,7 +141,26 @@ func (l *link) refill() {
 		}
 		refused := l.pop()
 		refused.owner.settle(refused.id, true)
+		l.resized = l.resized || refused.fence
 	}
+}
+
+// leave takes out the oldest datagram, which quic-go has sent or dropped.
+//
+// quic-go may read the packet size only once for a whole run of packets. So a
+// fence ends the run, by leaving it nothing to send until fenceWait has passed.
+func (l *link) leave() outgoing {
+	o := l.pop()
+	if l.handed--; o.fence {
+		l.steer()
+		time.AfterFunc(fenceWait, func() {
+			l.mu.Lock()
+			defer l.mu.Unlock()
+			l.fenced = false
+			l.refill()
+		})
+	}
+	return o
 }
 
 func (l *link) pop() outgoing {
@@ -177,8 +204,8 @@ func (l *link) combine() {
 			}
 		}
 	}
-	if size > 0 {
-		l.size = size
+	if size > 0 && size != l.size {
+		l.size, l.resized = size, true
 	}
 	l.lifted = tunnels > 0 && lifted == tunnels
 }

@@ -15,6 +15,7 @@ type tracing struct {
 	abandoned int64 // packets up to this one may have been given up without an event
 	latestRTT time.Duration
 	controls  *controls
+	steered   int // the packet size, if we have set it
 	wasLifted bool
 	aborted   bool
 }
@@ -109,12 +110,14 @@ func (l *link) packetSent(e *qlog.PacketSent) {
 	l.overhead = 1 + e.Header.DestConnectionID.Len() + 2 + 1 + 16
 	for _, f := range e.Frames {
 		if _, ok := f.Frame.(*qlog.DatagramFrame); ok && l.handed > 0 {
-			o := l.pop()
-			l.handed--
+			o := l.leave()
 			l.sent.Push(inFlight{l.lastSent, o.owner, o.id})
 		}
 	}
-	l.steer()
+	if l.controls == nil {
+		l.steer()
+	}
+	l.holdSize()
 	l.refill()
 }
 
@@ -122,10 +125,8 @@ func (l *link) datagramDropped(direction qlog.Direction) {
 	if direction == qlog.DirectionReceiving {
 		l.countStray()
 	} else if l.handed > 0 {
-		o := l.pop()
-		l.handed--
+		o := l.leave()
 		o.owner.settle(o.id, true)
-		l.steer()
 		l.refill()
 	}
 }
@@ -222,7 +223,16 @@ func (l *link) steer() {
 	if l.waiting.Len() > 0 && l.waiting.At(0).probe {
 		size = l.waiting.At(0).size + l.overhead
 	}
-	*l.controls.packetSize, *l.controls.lastProbe = int64(min(size, maxPacketSize)), 0
+	l.steered = min(size, maxPacketSize)
+	l.holdSize()
+}
+
+// holdSize undoes whatever quic-go's own MTU search has done.
+func (l *link) holdSize() {
+	if l.controls == nil || l.steered == 0 {
+		return
+	}
+	*l.controls.packetSize, *l.controls.lastProbe = int64(l.steered), 0
 	if l.controls.maxDatagram.Load() != maxPacketSize {
 		l.controls.maxDatagram.Store(maxPacketSize)
 	}

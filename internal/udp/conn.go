@@ -20,9 +20,8 @@ const (
 	maxPeers     = 4096
 )
 
-// Conn is a batching net.PacketConn. It offers quic-go no control messages, so
-// that every packet leaves as Not-ECT (RFC 9484, section 10) and the batching
-// is done here alone.
+// Conn is a batching net.PacketConn. Whatever quic-go asks for, every packet
+// leaves as Not-ECT (RFC 9484, section 10).
 //
 // Writes finish in the background. A packet that the kernel refuses is lost
 // like any other, since a route that is gone for a moment must not end the
@@ -83,12 +82,15 @@ type endpoints struct {
 type Peer struct {
 	endpoints
 	text string
+	// The same as a message's address and control data, once they are needed.
+	address *net.UDPAddr
+	control []byte
 }
 
 // NewPeer returns an address for WriteTo that lets the kernel choose the source.
 func NewPeer(remote netip.AddrPort) *Peer { return newPeer(endpoints{remote: remote}) }
 
-func newPeer(e endpoints) *Peer { return &Peer{e, e.remote.String()} }
+func newPeer(e endpoints) *Peer { return &Peer{endpoints: e, text: e.remote.String()} }
 
 // Network returns "udp".
 func (p *Peer) Network() string { return "udp" }
@@ -114,6 +116,14 @@ func (c *Conn) peer(e endpoints) *Peer {
 
 // ReadFrom returns the next packet. Only one goroutine may read.
 func (c *Conn) ReadFrom(b []byte) (int, net.Addr, error) {
+	n, from, err := c.next(b)
+	if err != nil {
+		return 0, nil, err
+	}
+	return n, from, nil
+}
+
+func (c *Conn) next(b []byte) (int, *Peer, error) {
 	if c.turn++; c.turn > readsPerTurn {
 		c.turn = 0
 		runtime.Gosched()
@@ -132,13 +142,29 @@ func (c *Conn) WriteTo(b []byte, addr net.Addr) (int, error) {
 	case *Peer:
 		to = a.endpoints
 	case *net.UDPAddr:
-		to.remote = netip.AddrPortFrom(a.AddrPort().Addr().Unmap(), a.AddrPort().Port())
+		to.remote = unmapped(a)
 	default:
 		return 0, &net.AddrError{Err: "not a UDP address", Addr: addr.String()}
 	}
+	c.queue(b, len(b), to)
+	return len(b), nil
+}
+
+func unmapped(a *net.UDPAddr) netip.AddrPort {
+	both := a.AddrPort()
+	return netip.AddrPortFrom(both.Addr().Unmap(), both.Port())
+}
+
+// queue takes b as packets of the segment's size, of which the last may be shorter.
+func (c *Conn) queue(b []byte, segment int, to endpoints) {
+	first := false
 	c.mu.Lock()
 	c.writes++
-	first := c.write(b, to)
+	for more := true; more; more = len(b) > 0 {
+		size := min(segment, len(b))
+		first = c.write(b[:size], to) || first
+		b = b[size:]
+	}
 	c.mu.Unlock()
 	if first {
 		select {
@@ -146,7 +172,6 @@ func (c *Conn) WriteTo(b []byte, addr net.Addr) (int, error) {
 		default:
 		}
 	}
-	return len(b), nil
 }
 
 // flushWhenIdle sends what is queued once a turn of the scheduler has brought

@@ -43,6 +43,8 @@ func (r *receiver) init() {
 	}
 }
 
+func (r *receiver) buffered() bool { return len(r.rest) > 0 || r.next < r.n }
+
 func (c *Conn) read(b []byte) (int, endpoints, error) {
 	r := &c.in
 	for len(r.rest) == 0 {
