@@ -8,6 +8,8 @@ const (
 	quantum      = 2 * time.Millisecond
 	lateQuantum  = 4 * time.Millisecond
 	quantumFloor = 3 * packetSize
+	minRun       = 700 * time.Microsecond
+	maxRun       = 64 << 10 // bytes, which is one GSO write
 )
 
 // pacer is a token bucket that may go one packet into debt.
@@ -15,6 +17,7 @@ type pacer struct {
 	rate       float64 // bytes per second
 	tokens     float64
 	filled     time.Duration
+	dry        bool
 	backlogged bool    // packets have had to wait, and some still do
 	limited    float64 // seconds' worth sent while backlogged, since last taken
 }
@@ -33,11 +36,16 @@ func (p *pacer) fill(now time.Duration) {
 
 // next returns when a waiting packet may leave.
 func (p *pacer) next(now time.Duration) time.Duration {
-	if p.fill(now); p.tokens >= 0 {
+	// A bucket that has run dry opens again for a run of packets, not for each one.
+	need := 0.0
+	if p.fill(now); p.dry || p.tokens < 0 {
+		need = min(max(p.rate*minRun.Seconds()-packetSize, 0), maxRun)
+	}
+	if p.dry = p.tokens < need; !p.dry {
 		return now
 	}
 	p.backlogged = true
-	return now + seconds(-p.tokens/p.rate) + time.Microsecond
+	return now + seconds((need-p.tokens)/p.rate) + time.Microsecond
 }
 
 func (p *pacer) spend(now time.Duration, size int) {

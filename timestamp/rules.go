@@ -43,9 +43,10 @@ const (
 	maxStep   = 0.4 // per round
 	fairStep  = 0.3 // packets per round, which evens out shares
 	// maxCaution is how many times slower growth becomes where probing costs packets.
-	maxCaution  = 3
-	suspectFall = 0.7
-	briskRounds = 5
+	maxCaution = 3
+	// Up to briskShare of the recent best, growth takes its largest step.
+	briskShare = 0.9
+	bestDecay  = 0.8
 
 	briskDrain = 40 * time.Millisecond
 	maxDrain   = 250 * time.Millisecond
@@ -59,7 +60,8 @@ const (
 type rules struct {
 	phase    phase
 	capacity float64       // the rate that the path was last seen to carry
-	proven   float64       // the capacity at the last drain that worked
+	best     float64       // the highest that mean has been, over the last few drains
+	mean     float64       // of the rate carried
 	rounds   float64       // of growth so far
 	caution  float64       // slows growth, after loss
 	cutAt    time.Duration // losses from before this have been answered
@@ -102,6 +104,10 @@ func (c *Controller) onDelay(now time.Duration) {
 		c.delays.allowDrift()
 	}
 	queue, limited := c.delays.queue(), c.takeLimited()
+	c.mean += (min(c.carried(), max(c.rate, c.capacity)) - c.mean) / 8
+	if c.phase == starting || c.phase == growing {
+		c.best = max(c.best, c.mean)
+	}
 	c.jitter, c.lowest = min(c.jitter, queue), min(c.lowest, queue)
 	switch {
 	case c.phase == competing:
@@ -139,7 +145,11 @@ func (c *Controller) grow(now, queue time.Duration, limited float64) {
 		if rate > 1.5*c.capacity {
 			c.caution = 0 // whatever dropped packets there is gone
 		}
-		rate += rounds * (rate*min(firstStep*math.Exp2(min(c.rounds, 16)), maxStep) + fairStep*packetSize/round)
+		step := min(firstStep*math.Exp2(min(c.rounds, 16)), maxStep)
+		if rate < briskShare*c.best && c.caution == 0 && queue < c.jitter+c.threshold()/2 {
+			step, rounds = maxStep, min(limited/max(c.rtt, 2*slice).Seconds(), 1)
+		}
+		rate += rounds * (rate*step + fairStep*packetSize/round)
 	}
 	// Never run far ahead of what has been seen to arrive.
 	c.setRate(now, max(c.rate, min(rate, 2.5*c.delays.throughput())))
@@ -212,13 +222,11 @@ func (c *Controller) judgeDrain(now, queue time.Duration) {
 	}
 }
 
-// drained resumes growth: briskly if the capacity seems to have fallen a long
-// way, until the next drain bears that out.
+// drained resumes growth. A capacity far under the recent best may be a
+// passing one, until a few more drains have borne it out.
 func (c *Controller) drained(now time.Duration) {
-	if c.cruise(now); c.capacity < suspectFall*c.drainedRate && (c.proven == 0 || c.capacity < suspectFall*c.proven) {
-		c.rounds = briskRounds
-	}
-	c.proven = c.capacity
+	c.best = max(c.capacity, bestDecay*c.best)
+	c.cruise(now)
 }
 
 func (c *Controller) cruise(now time.Duration) {

@@ -1,6 +1,7 @@
 package tun
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
@@ -28,9 +29,16 @@ type batched struct {
 	warn func(string)
 
 	mu    sync.Mutex
+	runs  runs // nil where the kernel takes none
 	arena []byte
 	slots [][]byte
 	limit int // packets per write; 1 leaves nothing to coalesce
+}
+
+// runs writes consecutive TCP segments by a quicker way than the driver's.
+type runs interface {
+	measure(packets [][]byte) int
+	write(run [][]byte) error
 }
 
 func newBatched(dev wgtun.Device, name string, warn func(string)) *batched {
@@ -60,6 +68,23 @@ func (d *batched) Write(packets [][]byte) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	var failed error
+	for at := 0; d.runs != nil && d.limit > 1 && at < len(packets); {
+		n := d.runs.measure(packets[at:])
+		if n == 0 {
+			at++
+			continue
+		}
+		failed = cmp.Or(failed, d.writeCopies(packets[:at]))
+		packets, at = packets[at:], 0
+		if err := d.runs.write(packets[:n]); !d.refused(err) {
+			failed, packets = cmp.Or(failed, err), packets[n:]
+		}
+	}
+	return cmp.Or(failed, d.writeCopies(packets))
+}
+
+// writeCopies writes through the driver, which changes the buffers that it is given.
+func (d *batched) writeCopies(packets [][]byte) (failed error) {
 	for len(packets) > 0 {
 		n := min(len(packets), d.limit)
 		d.slots = d.slots[:0]
@@ -67,16 +92,21 @@ func (d *batched) Write(packets [][]byte) error {
 			slot := d.arena[i*writeSlot:][: writeOffset : writeOffset+1<<16-1]
 			d.slots = append(d.slots, append(slot, p...))
 		}
-		_, err := d.dev.Write(d.slots, writeOffset)
-		if n > 1 && errors.Is(err, syscall.EINVAL) {
-			d.limit = 1
-			d.warn("the kernel refused an offloaded write to " + d.name + "; writing packets one by one from now on")
-			continue
+		if _, err := d.dev.Write(d.slots, writeOffset); n == 1 || !d.refused(err) {
+			failed, packets = cmp.Or(failed, err), packets[n:]
 		}
-		if err != nil {
-			failed = err
-		}
-		packets = packets[n:]
 	}
 	return failed
+}
+
+// refused gives up offloaded writes if err says that the kernel takes none.
+func (d *batched) refused(err error) bool {
+	if !errors.Is(err, syscall.EINVAL) {
+		return false
+	}
+	if d.limit > 1 {
+		d.warn("the kernel refused an offloaded write to " + d.name + "; writing packets one by one from now on")
+	}
+	d.limit = 1
+	return true
 }

@@ -39,5 +39,7 @@ func openBatched(cfg Config) (Device, error) {
 	if err != nil {
 		return nil, fmt.Errorf("set up %s: %w", req.Name(), err)
 	}
-	return newBatched(dev, name, cfg.Warn), nil
+	d := newBatched(dev, name, cfg.Warn)
+	d.runs = newRunWriter(dev.File())
+	return d, nil
 }

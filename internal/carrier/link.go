@@ -47,14 +47,15 @@ type link struct {
 	unsteerable atomic.Bool
 	server      bool
 
-	mu          sync.Mutex
-	streams     []*Datagrams // at most maxRequests
-	nextQuarter uint64
-	waiting     ring.Ring[outgoing]
-	handed      int // how many of the oldest waiting are in quic-go's queue
-	charged     int
-	fenced      bool // nothing more may be handed over yet
-	sent        ring.Ring[inFlight]
+	mu           sync.Mutex
+	streams      []*Datagrams // at most maxRequests
+	nextQuarter  uint64
+	waiting      ring.Ring[outgoing]
+	handed       int // how many of the oldest waiting are in quic-go's queue
+	charged      int
+	largestTaken int  // by SendDatagram, which knows the peer's limit
+	fenced       bool // nothing more may be handed over yet
+	sent         ring.Ring[inFlight]
 
 	size             int     // of a datagram; 0 leaves MTU discovery to quic-go
 	resized          bool    // size has changed since the last datagram was queued
@@ -72,7 +73,7 @@ type outgoing struct {
 	size  int
 	probe bool
 	fence bool // the packet size changes after it
-	// Until it is handed to quic-go: the datagram, and its buffer if that is ours to release.
+	// Until quic-go has copied or sent it: the datagram, and its buffer if that is ours to release.
 	data   []byte
 	buffer *packet.Buffer
 }
@@ -102,12 +103,9 @@ func (l *link) send(d *Datagrams, o outgoing) uint64 {
 	d.nextID++
 	refused := l.waiting.Len() == maxWaiting || o.size > maxPacketSize
 	o.fence = o.fence || (l.resized && !refused)
-	if !refused && l.handed == l.waiting.Len() && l.handed < quicQueue && !l.fenced {
-		if refused = l.conn.Load().SendDatagram(o.data) != nil; !refused {
-			l.handed++
-			l.fenced = o.fence
-			o.letGo()
-		}
+	// A large datagram waits for the tracer, which can hand it over without a copy.
+	if !refused && l.handed == l.waiting.Len() && l.handed < quicQueue && !l.fenced && (l.handed == 0 || o.size <= minCharge) {
+		refused = !l.hand(&o, false)
 	}
 	if refused {
 		o.letGo()
@@ -119,20 +117,34 @@ func (l *link) send(d *Datagrams, o outgoing) uint64 {
 	return o.id
 }
 
+// hand gives a datagram to quic-go. Only the connection's goroutine may lend it.
+func (l *link) hand(o *outgoing, lend bool) bool {
+	if lend = lend && l.controls != nil && l.controls.frames != nil && o.size <= l.largestTaken; lend {
+		if l.conn.Load().SendDatagram(nil) != nil {
+			return false
+		}
+		l.controls.lend(o.data)
+	} else {
+		if l.conn.Load().SendDatagram(o.data) != nil {
+			return false
+		}
+		l.largestTaken = max(l.largestTaken, o.size)
+		o.letGo()
+	}
+	l.handed++
+	l.fenced = o.fence
+	return true
+}
+
 func (l *link) push(o outgoing) {
 	l.waiting.Push(o)
 	l.charged += max(o.size, minCharge)
 }
 
 // refill moves waiting datagrams into quic-go's queue.
-func (l *link) refill() {
+func (l *link) refill(lend bool) {
 	for l.handed < min(quicQueue, l.waiting.Len()) && !l.fenced {
-		o := l.waiting.At(l.handed)
-		err := l.conn.Load().SendDatagram(o.data)
-		o.letGo()
-		if err == nil {
-			l.handed++
-			l.fenced = o.fence
+		if l.hand(l.waiting.At(l.handed), lend) {
 			continue
 		}
 		// Take it out from behind those that were handed over.
@@ -140,6 +152,7 @@ func (l *link) refill() {
 			*l.waiting.At(i), *l.waiting.At(i - 1) = *l.waiting.At(i - 1), *l.waiting.At(i)
 		}
 		refused := l.pop()
+		refused.letGo()
 		refused.owner.settle(refused.id, true)
 		l.resized = l.resized || refused.fence
 	}
@@ -151,13 +164,14 @@ func (l *link) refill() {
 // fence ends the run, by leaving it nothing to send until fenceWait has passed.
 func (l *link) leave() outgoing {
 	o := l.pop()
+	o.letGo()
 	if l.handed--; o.fence {
 		l.steer()
 		time.AfterFunc(fenceWait, func() {
 			l.mu.Lock()
 			defer l.mu.Unlock()
 			l.fenced = false
-			l.refill()
+			l.refill(false)
 		})
 	}
 	return o

@@ -20,6 +20,23 @@ type controls struct {
 	packetSize  *int64         // the size up to which packets are filled
 	lastProbe   *int64         // zero stops quic-go's own MTU search
 	maxDatagram *atomic.Uint32 // what SendDatagram accepts
+
+	// The ring of DATAGRAM frames that wait to be packed, if it was found.
+	frames     *[]*datagramFrame
+	firstFrame *int
+}
+
+// datagramFrame is laid out as quic-go's DatagramFrame is.
+type datagramFrame struct {
+	DataLenPresent bool
+	Data           []byte
+}
+
+// lend makes b the payload of the frame queued last. That spares the allocation
+// and the copy in SendDatagram, which cost as much as encrypting the packet.
+func (c *controls) lend(b []byte) {
+	ring := (*c.frames)[:cap(*c.frames)]
+	ring[(*c.firstFrame+len(*c.frames)-1)%len(ring)].Data = b
 }
 
 func findControls(c *quic.Conn) (controls, bool) {
@@ -29,6 +46,12 @@ func findControls(c *quic.Conn) (controls, bool) {
 		packetSize:  pointerTo[int64](field(conn, "mtuDiscoverer", "min")),
 		lastProbe:   pointerTo[int64](field(conn, "mtuDiscoverer", "lastProbeTime")),
 		maxDatagram: pointerTo[atomic.Uint32](field(conn, "maxPayloadSizeEstimate")),
+	}
+	queue := field(conn, "datagramQueue", "sendQueue")
+	found.firstFrame = pointerTo[int](field(queue, "headPos"))
+	if ring := field(queue, "ring"); found.firstFrame != nil && ring.Kind() == reflect.Slice &&
+		ring.Type().Elem().ConvertibleTo(reflect.TypeFor[*datagramFrame]()) {
+		found.frames = (*[]*datagramFrame)(ring.Addr().UnsafePointer())
 	}
 	return found, found.window != nil && found.packetSize != nil && found.lastProbe != nil && found.maxDatagram != nil
 }

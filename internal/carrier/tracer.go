@@ -118,7 +118,7 @@ func (l *link) packetSent(e *qlog.PacketSent) {
 		l.steer()
 	}
 	l.holdSize()
-	l.refill()
+	l.refill(true)
 }
 
 func (l *link) datagramDropped(direction qlog.Direction) {
@@ -127,7 +127,7 @@ func (l *link) datagramDropped(direction qlog.Direction) {
 	} else if l.handed > 0 {
 		o := l.leave()
 		o.owner.settle(o.id, true)
-		l.refill()
+		l.refill(true)
 	}
 }
 
@@ -194,7 +194,7 @@ func (l *link) trimSent() {
 // moved handles a migration, at which quic-go forgets what was in flight and
 // starts a new sender and a new MTU search.
 func (l *link) moved() {
-	l.controls, l.wasLifted = nil, false
+	l.controls, l.wasLifted, l.largestTaken = nil, false, 0
 	l.quicPacketSize = minPacketSize
 	for l.sent.Len() > 0 {
 		f := l.sent.Pop()

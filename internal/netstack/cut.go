@@ -5,6 +5,8 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/checksum"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
+
+	"github.com/tunnelctl/tunnelctl/internal/packet"
 )
 
 // cutter does what a network card's segmentation offload does. TCP passes
@@ -91,30 +93,8 @@ func (c *cutter) segment(out []byte) int {
 	if c.left > 0 {
 		segment.SetFlags(uint8(segment.Flags() &^ (header.TCPFlagFin | header.TCPFlagPsh)))
 	}
-	setLength(out)
+	packet.SetLength(out, len(out))
 	segment.SetChecksum(0)
-	segment.SetChecksum(^checksum.Checksum(segment, pseudoHeader(out, len(segment))))
+	segment.SetChecksum(^checksum.Checksum(segment, packet.PseudoHeader(out, len(segment))))
 	return len(out)
-}
-
-// setLength makes pkt's IP header say how long pkt is.
-func setLength(pkt []byte) {
-	if header.IPVersion(pkt) == header.IPv6Version {
-		header.IPv6(pkt).SetPayloadLength(uint16(len(pkt) - header.IPv6MinimumSize))
-		return
-	}
-	ip := header.IPv4(pkt)
-	ip.SetTotalLength(uint16(len(pkt)))
-	ip.SetChecksum(0)
-	ip.SetChecksum(^ip.CalculateChecksum())
-}
-
-// pseudoHeader sums what TCP's checksum covers of pkt's IP header, for a
-// segment of the given size (RFC 9293 §3.1).
-func pseudoHeader(pkt []byte, size int) uint16 {
-	addresses := pkt[12:20]
-	if header.IPVersion(pkt) == header.IPv6Version {
-		addresses = pkt[8:40]
-	}
-	return checksum.Checksum(addresses, checksum.Combine(uint16(size), uint16(header.TCPProtocolNumber)))
 }

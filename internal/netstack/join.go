@@ -1,7 +1,6 @@
 package netstack
 
 import (
-	"bytes"
 	"math/bits"
 	"os"
 
@@ -52,9 +51,9 @@ func (s *Stack) countOverflows() {
 // offload does. It returns how many packets it used.
 func join(packets [][]byte, info *packet.Info) (*buffer.View, int) {
 	first := packets[0]
-	headers, n, size := joinable(first, info), 1, len(first)
+	headers, n, size := packet.DataHeaders(first, info), 1, len(first)
 	for headers > 0 && n < len(packets) && size+len(packets[n])-headers <= offloadSize &&
-		continues(packets[n-1], packets[n], info.Offset, headers) {
+		packet.Continues(packets[n-1], packets[n], info.Offset, headers) {
 		size += len(packets[n]) - headers
 		n++
 	}
@@ -68,7 +67,7 @@ func join(packets [][]byte, info *packet.Info) (*buffer.View, int) {
 	_, _ = view.Write(first[:headers]) // a view has no write errors
 	var payloads uint16
 	for _, p := range packets[:n] {
-		sum := ^checksum.Checksum(p[info.Offset:headers], pseudoHeader(p, len(p)-info.Offset))
+		sum := ^checksum.Checksum(p[info.Offset:headers], packet.PseudoHeader(p, len(p)-info.Offset))
 		if view.Size()%2 == 1 {
 			sum = bits.ReverseBytes16(sum) // RFC 1071 §2 (B)
 		}
@@ -76,50 +75,11 @@ func join(packets [][]byte, info *packet.Info) (*buffer.View, int) {
 		_, _ = view.Write(p[headers:])
 	}
 	joined := view.AsSlice()
-	setLength(joined)
+	packet.SetLength(joined, len(joined))
 	segment := header.TCP(joined[info.Offset:])
 	segment.SetFlags(uint8(header.TCP(packets[n-1][info.Offset:]).Flags()))
 	segment.SetChecksum(0)
-	sum := checksum.Combine(payloads, pseudoHeader(joined, len(segment)))
+	sum := checksum.Combine(payloads, packet.PseudoHeader(joined, len(segment)))
 	segment.SetChecksum(^checksum.Checksum(joined[info.Offset:headers], sum))
 	return view, n
-}
-
-// joinable returns the size of pkt's IP and TCP headers if it is a plain data
-// segment, or else 0.
-func joinable(pkt []byte, info *packet.Info) int {
-	plain := header.IPv6MinimumSize
-	if info.Src.Is4() {
-		plain = header.IPv4MinimumSize
-	}
-	h, ok := packet.TCP(pkt, info)
-	if !ok || info.Offset != plain || h.PayloadLen == 0 || !onlyData(header.TCPFlags(h.Flags)) {
-		return 0
-	}
-	return len(pkt) - h.PayloadLen
-}
-
-func onlyData(flags header.TCPFlags) bool { return flags&^header.TCPFlagPsh == header.TCPFlagAck }
-
-// continues reports whether next has the data that follows prev's, under
-// headers that differ in nothing else. TCP starts at offset, and data at headers.
-func continues(prev, next []byte, offset, headers int) bool {
-	if len(next) <= headers {
-		return false
-	}
-	same := func(from, to int) bool { return bytes.Equal(prev[from:to], next[from:to]) }
-	if offset == header.IPv4MinimumSize {
-		// All but the length, the ID and the checksum.
-		if !same(0, 2) || !same(6, 10) || !same(12, 20) || int(header.IPv4(next).TotalLength()) != len(next) {
-			return false
-		}
-	} else if !same(0, 4) || !same(6, 40) || offset+int(header.IPv6(next).PayloadLength()) != len(next) {
-		return false
-	}
-	a, b := header.TCP(prev[offset:]), header.TCP(next[offset:])
-	return b.SequenceNumber() == a.SequenceNumber()+uint32(len(prev)-headers) && onlyData(b.Flags()) &&
-		same(offset, offset+4) && // ports
-		same(offset+8, offset+13) && // acknowledgement and header length
-		same(offset+14, offset+16) && // window
-		same(offset+header.TCPMinimumSize, headers) // options
 }

@@ -13,7 +13,8 @@ import (
 const (
 	// Buckets is the number of queues that flows are hashed to.
 	Buckets = 1024
-	quantum = packet.MaxSize
+	// MinQuantum is the least that a flow sends in its turn.
+	MinQuantum = packet.MaxSize
 	// shedBatch spreads the search for the longest queue over several drops.
 	shedBatch = 16
 )
@@ -24,6 +25,8 @@ type Queue struct {
 	Limit int
 	// Target and Interval are CoDel's (RFC 8289, section 4.2).
 	Target, Interval time.Duration
+	// Quantum is the bytes that a flow sends in its turn, if over MinQuantum.
+	Quantum int
 	// Plain makes it a single tail-drop queue.
 	Plain bool
 	Drops *drop.Counters
@@ -89,7 +92,7 @@ func (q *Queue) Push(now time.Duration, b *packet.Buffer) {
 	f.tail = b
 	f.bytes += b.Len
 	if !f.listed {
-		f.listed, f.deficit = true, quantum
+		f.listed, f.deficit = true, MinQuantum
 		q.fresh.push(f)
 	}
 	if q.len++; q.len > q.Limit {
@@ -109,7 +112,7 @@ func (q *Queue) Pop(now time.Duration) *packet.Buffer {
 			return nil
 		}
 		if f.deficit <= 0 {
-			f.deficit += quantum
+			f.deficit += max(q.Quantum, MinQuantum)
 			list.pop()
 			q.old.push(f)
 			continue

@@ -38,7 +38,7 @@ func TestSparseFlowGoesFirstAndOthersShareBytes(t *testing.T) {
 		b := q.Pop(0)
 		bytes[b.Flow] += b.Len
 	}
-	if diff := bytes[1] - bytes[2]; max(diff, -diff) > 2*quantum {
+	if diff := bytes[1] - bytes[2]; max(diff, -diff) > 2*MinQuantum {
 		t.Errorf("the flows got %v bytes", bytes)
 	}
 }

@@ -15,6 +15,13 @@ const (
 	queueTime = 250 * time.Millisecond
 )
 
+// A flow's turn lasts turnTime, so that on a fast link its packets arrive
+// together and the receiver can join them.
+const (
+	turnTime   = 500 * time.Microsecond
+	maxQuantum = 64 << 10
+)
+
 // CoDel's defaults suit a queue that everyone shares. Here a flow waits only
 // behind itself, and CUBIC needs about a third of its round trip in the queue
 // to keep the link busy after a drop.
@@ -77,6 +84,7 @@ func (t *Tunnel) chooseController(now time.Duration) {
 	target := min(max(rtt/3, minTarget), maxTarget)
 	fall := s.rates.fall(now, t.counts.txBytes, pace/8)
 	t.queue.Limit = min(max(int(pace/8*queueTime.Seconds()/packet.MaxSize), minQueue), maxQueue)
+	t.queue.Quantum = min(int(pace/8*turnTime.Seconds()), maxQuantum)
 	t.queue.Target = min(target+time.Duration(float64(rtt+target)*(fall-1)), maxDipTarget)
 	t.queue.Interval = min(max(2*rtt, minInterval), maxInterval)
 }
