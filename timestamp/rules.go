@@ -14,7 +14,7 @@ import (
 type phase uint8
 
 const (
-	starting  phase = iota // doubling each round trip
+	starting  phase = iota // well ahead of what is delivered
 	growing                // probing above the known capacity, ever faster
 	draining               // under the capacity, until the queue is gone
 	checking               // under the capacity, to see whether the loss stops
@@ -38,6 +38,7 @@ const (
 	minRound     = 50 * time.Millisecond
 	roundPackets = 16
 
+	maxLead   = 2.5  // times what is delivered
 	cruise    = 0.98 // of the capacity, where growth starts
 	firstStep = 0.004
 	maxStep   = 0.4 // per round
@@ -58,14 +59,15 @@ const (
 
 // rules is the state of the decisions about the rate.
 type rules struct {
-	phase    phase
-	capacity float64       // the rate that the path was last seen to carry
-	best     float64       // the highest that mean has been, over the last few drains
-	mean     float64       // of the rate carried
-	rounds   float64       // of growth so far
-	caution  float64       // slows growth, after loss
-	cutAt    time.Duration // losses from before this have been answered
-	jitter   time.Duration // what the last drain left of the queue
+	phase       phase
+	capacity    float64       // the rate that the path was last seen to carry
+	best        float64       // the highest that mean has been, over the last few drains
+	mean        float64       // of the rate carried
+	rounds      float64       // of growth so far
+	caution     float64       // slows growth, after loss
+	wantedUntil time.Duration // while starting, the pace has lately been the limit
+	cutAt       time.Duration // losses from before this have been answered
+	jitter      time.Duration // what the last drain left of the queue
 	// Until overflowUntil, a delay is no jitter: it has come with loss.
 	overflowUntil time.Duration
 	// before is where to go back to, should a drain or a test prove needless.
@@ -134,7 +136,13 @@ func (c *Controller) onDelay(now time.Duration) {
 func (c *Controller) grow(now, queue time.Duration, limited float64) {
 	rate := c.rate
 	if c.phase == starting {
-		rate *= math.Exp2(min(limited/max(c.rtt, slice).Seconds(), 1))
+		// Staying ahead of an inner flow's slow start keeps HyStart from ending it early.
+		if limited > 0 {
+			c.wantedUntil = now + c.rtt + 2*minSpan
+		}
+		if now < c.wantedUntil {
+			rate = maxRate
+		}
 	} else {
 		round := max(max(c.rtt, minRound).Seconds(), roundPackets*packetSize/rate)
 		rounds := min(limited/round, 1) / (1 + c.caution)
@@ -152,7 +160,7 @@ func (c *Controller) grow(now, queue time.Duration, limited float64) {
 		rate += rounds * (rate*step + fairStep*packetSize/round)
 	}
 	// Never run far ahead of what has been seen to arrive.
-	c.setRate(now, max(c.rate, min(rate, 2.5*c.delays.throughput())))
+	c.setRate(now, max(c.rate, min(rate, maxLead*c.delays.throughput())))
 }
 
 // drain slows down for long enough to empty the queue, with what has joined it

@@ -9,7 +9,25 @@ import (
 	wgtun "golang.zx2c4.com/wireguard/tun"
 )
 
-const defaultName = "tunnelctl%d"
+const (
+	defaultName = "tunnelctl%d"
+	// queueLength replaces the kernel's 500 packets, which overflow unseen when
+	// this process is kept from running for a few milliseconds.
+	queueLength = 4096
+)
+
+// lengthenQueue does its best: the device works with any queue.
+func lengthenQueue(name string) {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return
+	}
+	defer unix.Close(fd)
+	if req, err := unix.NewIfreq(name); err == nil {
+		req.SetUint32(queueLength)
+		_ = unix.IoctlIfreq(fd, unix.SIOCSIFTXQLEN, req)
+	}
+}
 
 func plainParams(name string) water.PlatformSpecificParams {
 	return water.PlatformSpecificParams{Name: cmp.Or(name, defaultName)}
@@ -34,6 +52,7 @@ func openBatched(cfg Config) (Device, error) {
 		cfg.Warn("the kernel has no TUN offloads (" + err.Error() + "); using the plain driver")
 		return openPlain(cfg.Name)
 	}
+	lengthenQueue(req.Name())
 	// The monitored form would wake once a second for events that nobody reads.
 	dev, name, err := wgtun.CreateUnmonitoredTUNFromFD(fd)
 	if err != nil {

@@ -7,7 +7,8 @@ import (
 	"github.com/tunnelctl/tunnelctl/internal/packet"
 )
 
-const largeBatch = 8
+// readAhead packets fill two GSO writes.
+const readAhead = 88
 
 // Source is the reading half of a tun.Device.
 type Source interface {
@@ -25,7 +26,7 @@ func ReadDevice(dev Source, drops *drop.Counters, send func([]*packet.Buffer)) e
 		buffers[i] = packet.NewBuffer()
 		raw[i] = buffers[i].Raw[:]
 	}
-	for {
+	for unsent := 0; ; {
 		n, err := dev.Read(raw, sizes, packet.Headroom)
 		if err != nil {
 			return err
@@ -46,8 +47,9 @@ func ReadDevice(dev Source, drops *drop.Counters, send func([]*packet.Buffer)) e
 		}
 		if len(batch) > 0 {
 			send(batch)
-			// A large batch is sent on before the next is read, while it is still in the cache.
-			if len(batch) > largeBatch {
+			// Let these be sent before more are read, while they are still in the cache.
+			if unsent += len(batch); unsent >= readAhead {
+				unsent = 0
 				runtime.Gosched()
 			}
 		}
