@@ -24,16 +24,21 @@ type rivalry struct {
 	window float64 // bytes
 	// plateau is when CUBIC would be back at the window of the last loss.
 	plateau time.Duration
-	trialAt time.Duration
-	onTrial bool
-	busy    bool // the pace has been the limit since the last trial
-	floor   time.Duration
-	flat    int
+	// A newcomer to a full queue slow-starts, until a loss or a queue of joinUntil.
+	joinUntil time.Duration
+	trialAt   time.Duration
+	onTrial   bool
+	busy      bool // the pace has been the limit since the last trial
+	floor     time.Duration
+	flat      int
 }
 
 func (c *Controller) startCompeting(now, queue time.Duration) {
 	c.phase = competing
 	c.rivalry = rivalry{window: c.before.rate * (c.baseRTT() + queue).Seconds(), plateau: now, trialAt: now + minTrial, floor: c.lowest}
+	if c.before.phase == starting {
+		c.joinUntil = 2 * queue
+	}
 	c.compete(now, queue, 0)
 }
 
@@ -54,6 +59,11 @@ func (c *Controller) compete(now, queue time.Duration, limited float64) {
 	c.busy = c.busy || limited > 0
 	beyond := min(max(now-c.plateau, 0), maxBeyond).Seconds()
 	c.window += packetSize * min(limited, rtt) * max(1/rtt, 3*cubicC*beyond*beyond)
+	if queue >= c.joinUntil {
+		c.joinUntil = 0
+	} else {
+		c.window += c.window * min(limited/rtt, 1) / 2
+	}
 	c.capacity = c.window / rtt
 	c.setRate(now, c.capacity)
 	if now >= c.trialAt && c.busy {
@@ -77,6 +87,6 @@ func (c *Controller) endTrial(now, queue time.Duration) {
 func (c *Controller) competeLoss(now time.Duration, lost, alarm bool) {
 	if alarm || (lost && c.losses.level() < noisyLoss) {
 		c.plateau = now + seconds(math.Cbrt(c.window/packetSize*(1-backOff)/cubicC))
-		c.window, c.cutAt = max(backOff*c.window, 4*packetSize), now
+		c.window, c.cutAt, c.joinUntil = max(backOff*c.window, 4*packetSize), now, 0
 	}
 }

@@ -46,7 +46,7 @@ func TestFillsTheLinkButNotItsQueue(t *testing.T) {
 				shape := shape
 				shape.Rate, shape.Delay = path.rate*mbit, path.rtt/2
 				s, _ := settled(shape)
-				want(t, s, s.run(5*time.Second), 0.9, 15*ms+path.rtt/8+shape.Batch+shape.Jitter)
+				want(t, s, s.run(5*time.Second), 0.9, 15*ms+path.rtt/5+shape.Batch+shape.Jitter)
 			})
 		}
 	}
@@ -69,8 +69,13 @@ func TestFollowsTheRoute(t *testing.T) {
 		s.reshape(func(shape *netlab.Shape) { shape.Delay = delay })
 		s.run(time.Second)
 		want(t, s, s.run(9*time.Second), 0.8, 200*ms)
-		want(t, s, s.run(5*time.Second), 0.9, 20*ms)
+		want(t, s, s.run(5*time.Second), 0.9, 15*ms+delay/2)
 	}
+}
+
+func TestStartFarAboveASlowLossyLink(t *testing.T) {
+	s, _ := settled(netlab.Shape{Rate: 2 * mbit, Delay: 10 * ms, Loss: 0.1})
+	want(t, s, s.run(10*time.Second), 0.85, 60*ms)
 }
 
 func TestQueueOnTheReturnPathDoesNotSlowIt(t *testing.T) {

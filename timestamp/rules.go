@@ -22,8 +22,8 @@ const (
 )
 
 const (
-	// A queue stands once it is thresholdDelay plus thresholdPackets long. The
-	// second term makes the faster of two senders yield first.
+	// A queue stands once it is thresholdDelay long, or up to twice that on a long
+	// path, plus thresholdPackets. The second term makes the faster of two senders yield first.
 	thresholdDelay   = 4 * time.Millisecond
 	thresholdPackets = 3
 	// maxJitter is the most delay that is put up with because draining does not
@@ -46,11 +46,12 @@ const (
 	// maxCaution is how many times slower growth becomes where probing costs packets.
 	maxCaution = 3
 	// Up to briskShare of the recent best, growth takes its largest step.
-	briskShare = 0.9
+	briskShare = 0.95
 	bestDecay  = 0.8
 
-	briskDrain = 40 * time.Millisecond
-	maxDrain   = 250 * time.Millisecond
+	trustedMean = 0.95
+	briskDrain  = 40 * time.Millisecond
+	maxDrain    = 250 * time.Millisecond
 	// maxStrikes drains that leave the queue standing show that it is not ours.
 	maxStrikes = 3
 
@@ -78,6 +79,7 @@ type rules struct {
 
 	drainFrom, drainUntil time.Duration
 	drainHope             time.Duration // the queue must end up below this
+	drainedQueue          time.Duration
 	drainedRate           float64       // the pace that built the queue
 	slowed                bool          // the rate is a drain's
 	lowest, lastLowest    time.Duration // the queue, in this drain and the one before
@@ -96,7 +98,7 @@ func (c *Controller) threshold() time.Duration {
 	if c.phase == draining || c.phase == competing {
 		rate = max(rate, c.before.rate)
 	}
-	return thresholdDelay + seconds(thresholdPackets*packetSize/rate)
+	return thresholdDelay + min(c.baseRTT()/16, thresholdDelay) + seconds(thresholdPackets*packetSize/rate)
 }
 
 // onDelay runs once for each slice of delay samples.
@@ -125,7 +127,8 @@ func (c *Controller) onDelay(now time.Duration) {
 		} else {
 			c.caution /= 2
 		}
-		c.drain(now, queue)
+		// One slow sample may be a pause. If it is not, the queue will go on growing.
+		c.drain(now, queue, max(c.carried(), trustedMean*c.mean))
 		c.before.rate = c.capacity
 	case c.phase != checking:
 		c.grow(now, queue, limited)
@@ -147,15 +150,16 @@ func (c *Controller) grow(now, queue time.Duration, limited float64) {
 		round := max(max(c.rtt, minRound).Seconds(), roundPackets*packetSize/rate)
 		rounds := min(limited/round, 1) / (1 + c.caution)
 		// A queue that has begun to build needs no more than a nudge.
+		step := 2 * firstStep
 		if queue < c.jitter+c.threshold()/3 {
 			c.rounds += rounds
+			step = min(firstStep*math.Exp2(min(c.rounds, 16)), maxStep)
 		}
 		if rate > 1.5*c.capacity {
 			c.caution = 0 // whatever dropped packets there is gone
 		}
-		step := min(firstStep*math.Exp2(min(c.rounds, 16)), maxStep)
 		if rate < briskShare*c.best && c.caution == 0 && queue < c.jitter+c.threshold()/2 {
-			step, rounds = maxStep, min(limited/max(c.rtt, 2*slice).Seconds(), 1)
+			rate = min(rate*(1+maxStep*min(limited/max(c.rtt, 2*slice).Seconds(), 1)), briskShare*c.best)
 		}
 		rate += rounds * (rate*step + fairStep*packetSize/round)
 	}
@@ -165,9 +169,9 @@ func (c *Controller) grow(now, queue time.Duration, limited float64) {
 
 // drain slows down for long enough to empty the queue, with what has joined it
 // since the packet that measured it.
-func (c *Controller) drain(now, queue time.Duration) {
+func (c *Controller) drain(now, queue time.Duration, carried float64) {
 	sending := max(c.rate, c.capacity)
-	c.capacity = max(min(c.carried(), sending), sending/4, minRate)
+	c.capacity, c.drainedQueue = max(min(carried, sending), sending/4, minRate), queue
 	m := c.delays.marks[0]
 	backlog := m.delay() - c.delays.base + seconds(float64(c.total-m.total)/c.capacity) - (now - m.sent)
 	backlog = min(max(backlog, queue/2), queue+2*(now-m.sent)) + time.Duration(1+2*c.strikes)*thresholdDelay/4
@@ -198,7 +202,7 @@ func (c *Controller) endDrain(now time.Duration) {
 
 func (c *Controller) judgeDrain(now, queue time.Duration) {
 	switch sent := c.delays.marks[0].sent; {
-	case queue < c.jitter+c.threshold()*3/4 && (!c.bitten || (sent < c.drainFrom && now >= c.overflowUntil)):
+	case queue < c.jitter+c.threshold()*3/4 && c.cutAt < c.drainFrom && (!c.bitten || c.delays.open.sent < c.drainFrom):
 		// It went by itself: the path had only paused.
 		c.before.rate = c.drainedRate
 		c.undo(now)
@@ -206,9 +210,9 @@ func (c *Controller) judgeDrain(now, queue time.Duration) {
 		c.drained(now)
 	case sent < c.drainFrom:
 		// These packets left before we slowed down, so their rate is the path's doing.
-		if rate := min(c.carried(), c.drainedRate); rate < 0.8*c.capacity || rate > 1.25*c.capacity {
-			c.capacity = max(c.capacity, rate)
-			c.drain(now, queue)
+		if rate := min(c.carried(), c.drainedRate); (rate < 0.8*c.capacity && queue > c.drainedQueue+thresholdDelay) || rate > 1.1*c.capacity {
+			c.capacity, c.mean, c.best = max(c.capacity, rate), rate, min(c.best, 2*rate)
+			c.drain(now, queue, rate)
 			c.before.rate = c.capacity
 		}
 	case sent < c.drainUntil:
@@ -223,7 +227,7 @@ func (c *Controller) judgeDrain(now, queue time.Duration) {
 			c.strikes++
 		}
 		if c.strikes < maxStrikes {
-			c.drain(now, queue)
+			c.drain(now, queue, c.carried())
 		} else {
 			c.startCompeting(now, queue)
 		}
@@ -253,7 +257,8 @@ func (c *Controller) undo(now time.Duration) {
 
 // onFate answers the loss that the rate has caused.
 func (c *Controller) onFate(now time.Duration, s Sent, lost bool) {
-	if c.losses.observe(lost, !s.paced && c.phase != competing && c.delays.queue() < c.threshold()/2); lost {
+	c.losses.observe(lost, !s.paced && c.phase != competing && c.delays.queue() < c.threshold()/2)
+	if lost {
 		c.delays.addLoss(s)
 		if c.losses.level() < noisyLoss && c.delays.queue() > c.threshold()/2 {
 			c.jitter, c.overflowUntil = 0, now+minTrial
