@@ -10,9 +10,10 @@ import (
 
 const (
 	// quic-go allocates for every packet, so under load a small heap is collected
-	// dozens of times a second. While collections come within busyGap of each
-	// other, the heap may grow by headroom between them.
-	busyGap        = 300 * time.Millisecond
+	// dozens of times a second. While busyRate bytes a second are allocated, as
+	// measured over busyPeriod, the heap may grow by a headroom between collections.
+	busyRate       = 30 << 20
+	busyPeriod     = 500 * time.Millisecond
 	clientHeadroom = 20 << 20
 	proxyHeadroom  = 40 << 20
 )
@@ -31,28 +32,30 @@ func tuneRuntime(processors int, headroom uint64) {
 		runtime.GOMAXPROCS(processors)
 	}
 	if os.Getenv("GOGC") == "" {
-		afterCollection(collector{headroom: headroom, percent: 100})
+		afterCollection(collector{headroom: headroom, since: time.Now()})
 	}
 }
 
 type collector struct {
-	headroom uint64
-	percent  int
-	last     time.Time
+	headroom  uint64
+	since     time.Time
+	allocated uint64 // by then
 }
 
 // afterCollection adjusts the collector once the next collection has ended, and so on.
 func afterCollection(c collector) {
 	runtime.AddCleanup(new([32]byte), func(c collector) {
-		percent := 100
-		if time.Since(c.last) < busyGap {
-			live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-			metrics.Read(live)
-			percent = max(int(2*c.headroom/max(live[0].Value.Uint64(), 4<<20))*50, percent)
-		}
-		if percent != c.percent {
+		if elapsed := time.Since(c.since); elapsed >= busyPeriod {
+			heap := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/gc/heap/live:bytes"}}
+			metrics.Read(heap)
+			allocated, live := heap[0].Value.Uint64(), max(heap[1].Value.Uint64(), 4<<20)
+			percent := 100
+			if float64(allocated-c.allocated) >= busyRate*elapsed.Seconds() {
+				percent = max(int(100*c.headroom/live), percent)
+			}
 			debug.SetGCPercent(percent)
+			c.since, c.allocated = time.Now(), allocated
 		}
-		afterCollection(collector{c.headroom, percent, time.Now()})
+		afterCollection(c)
 	}, c)
 }

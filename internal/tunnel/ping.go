@@ -71,6 +71,7 @@ func (p *pinger) restart(now, rtt time.Duration) {
 func (t *Tunnel) asked(now time.Duration) {
 	if p := &t.pinger; !p.waiting {
 		p.waiting, p.askedAt = true, now
+		t.choresAt = min(t.choresAt, now+busyPing+2*p.rtt)
 	}
 }
 

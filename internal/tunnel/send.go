@@ -75,6 +75,9 @@ func (t *Tunnel) Send(packets []*packet.Buffer) {
 			t.enqueue(now, b)
 		}
 	}
+	if now >= t.choresAt && !t.closed {
+		t.chores(now)
+	}
 	t.unlock(now)
 	t.deliver(answers)
 }

@@ -45,14 +45,15 @@ type Tunnel struct {
 	toWrite chan struct{}
 	failed  chan error
 
-	mu       sync.Mutex
-	settings Settings
-	closed   bool
-	armed    time.Duration // when timer fires
-	choresAt time.Duration
-	activeAt time.Duration // of the last IP packet either way
-	path     Path
-	counts   counts
+	mu         sync.Mutex
+	settings   Settings
+	closed     bool
+	armed      time.Duration // when timer fires
+	choresAt   time.Duration
+	choresDone time.Duration
+	activeAt   time.Duration // of the last IP packet either way
+	path       Path
+	counts     counts
 
 	queue      queue.Queue
 	controller *timestamp.Controller
@@ -219,15 +220,15 @@ func (t *Tunnel) turn(now time.Duration, news *carrier.Batch, due [][]byte) [][]
 func (t *Tunnel) chores(now time.Duration) {
 	t.chooseController(now)
 	t.choresAt = min(t.ping(now), t.size(now), t.chooseLimit(now), t.receiver.earlyDeadline())
-	if now-t.activeAt < activeFor {
-		t.choresAt = min(t.choresAt, now+busyPing)
-	}
+	t.choresDone = now
 }
 
-// touch notes an IP packet, which ends idleness.
+// touch notes an IP packet. While there are any, the chores are done each busyPing.
 func (t *Tunnel) touch(now time.Duration) {
-	if now-t.activeAt >= activeFor {
+	if now-t.choresDone >= busyPing || now-t.activeAt >= activeFor {
 		t.choresAt = now
+	} else {
+		t.choresAt = min(t.choresAt, t.choresDone+busyPing)
 	}
 	t.activeAt = now
 }

@@ -19,7 +19,7 @@ type mmsghdr struct {
 type envelope struct {
 	iov     unix.Iovec
 	name    unix.RawSockaddrInet6 // large enough for either family
-	control [20]uint64            // packet info, a segment size and what quic-go asks for, aligned
+	control [24]uint64            // packet info, a segment size and what quic-go asks for, aligned
 }
 
 func (e *envelope) controlBytes() []byte {

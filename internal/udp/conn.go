@@ -82,6 +82,7 @@ type endpoints struct {
 type Peer struct {
 	endpoints
 	text string
+	load load
 	// The same as a message's address and control data, once they are needed.
 	address *net.UDPAddr
 	control []byte

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -25,6 +26,11 @@ type receiver struct {
 	rest    []byte // of the current message
 	segment int
 	from    endpoints
+	arrived int64 // Unix nanoseconds, once stamped
+
+	stamped bool
+	epoch   time.Time
+	shedder shedder
 }
 
 func (r *receiver) init() {
@@ -58,6 +64,9 @@ func (c *Conn) read(b []byte) (int, endpoints, error) {
 		}
 		r.open(r.next)
 		r.next++
+		if len(c.peers) > 1 {
+			c.shed()
+		}
 	}
 	size := min(r.segment, len(r.rest))
 	n := copy(b, r.rest[:size])
@@ -65,12 +74,30 @@ func (c *Conn) read(b []byte) (int, endpoints, error) {
 	return n, r.from, nil
 }
 
+// shed cuts the current message short if it is part of a flood.
+func (c *Conn) shed() {
+	r := &c.in
+	now := time.Now()
+	if !r.stamped {
+		r.stamped, r.epoch = true, now
+		_ = c.raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_TIMESTAMPNS_NEW, 1) })
+	}
+	if r.arrived == 0 {
+		return
+	}
+	size := r.shedder.keep(now.Sub(r.epoch), time.Duration(now.UnixNano()-r.arrived), &c.peer(r.from).load, len(r.rest), r.segment)
+	if size > 0 && size < len(r.rest) {
+		c.turn = readsPerTurn // so that the next message's wait includes the work on this one
+	}
+	r.rest = r.rest[:size]
+}
+
 // open makes message i the current one.
 func (r *receiver) open(i int) {
 	e := &r.envelopes[i]
 	r.rest = r.data[i*readSize:][:r.msgs[i].len]
 	r.segment = len(r.rest)
-	r.from = endpoints{remote: e.address()}
+	r.from, r.arrived = endpoints{remote: e.address()}, 0
 	for control := e.controlBytes()[:r.msgs[i].hdr.Controllen]; len(control) > 0; {
 		h, body, rest, err := unix.ParseOneSocketControlMessage(control)
 		if err != nil {
@@ -78,6 +105,8 @@ func (r *receiver) open(i int) {
 		}
 		control = rest
 		switch {
+		case h.Level == unix.SOL_SOCKET && h.Type == unix.SO_TIMESTAMPNS_NEW && len(body) >= 16:
+			r.arrived = int64(binary.NativeEndian.Uint64(body)*1e9 + binary.NativeEndian.Uint64(body[8:]))
 		case h.Level == unix.IPPROTO_UDP && h.Type == unix.UDP_GRO && len(body) >= 4:
 			r.segment = max(1, int(binary.NativeEndian.Uint32(body)))
 		case h.Level == unix.IPPROTO_IP && h.Type == unix.IP_PKTINFO && len(body) >= unix.SizeofInet4Pktinfo:
