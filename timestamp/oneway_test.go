@@ -9,10 +9,10 @@ func TestOneWayDelays(t *testing.T) {
 	var o OneWay
 	now, offset := time.Duration(0), 5*time.Hour
 	// exchange runs for a time, with a clock that gains ppm, and checks the result.
-	exchange := func(why string, length, out, in time.Duration, ppm time.Duration, slack time.Duration) {
+	exchange := func(why string, length, out, in time.Duration, ppm int, slack time.Duration) {
 		t.Helper()
 		for end := now + length; now < end; now += 100 * ms {
-			offset += 100 * ms * ppm / 1e6
+			offset += time.Duration(100 * ppm)
 			if !o.Add(now+out+3*ms+in, now, now+out+offset, 3*ms) {
 				t.Fatalf("%s: a true sample was refused", why)
 			}

@@ -202,6 +202,7 @@ func TestH3DatagramSetting(t *testing.T) {
 			conn, err := transport.DialEarly(t.Context(), net.UDPAddrFromAddrPort(server), config, &quic.Config{EnableDatagrams: true})
 			tcpMust(t, err)
 			client := (&http3.Transport{EnableDatagrams: true}).NewClientConn(conn)
+			<-client.ReceivedSettings()
 			time.Sleep(time.Second)
 			settings, state := client.Settings(), conn.ConnectionState()
 			if !settings.EnableDatagrams || !settings.EnableExtendedConnect || state.Used0RTT || state.TLS.DidResume != resumed {
