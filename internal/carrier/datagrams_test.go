@@ -356,3 +356,18 @@ func TestSetSizeBoundsPackets(t *testing.T) {
 		}
 	})
 }
+
+// Without it everything still works, but slower.
+func TestPinnedQUICTakesDatagramsWithoutACopy(t *testing.T) {
+	eachWay(t, "lent", func(t *testing.T, _ *datagramPair, from, to *datagramEnd) {
+		from.send(100, 1000)
+		if lost, _ := audit(t, from, to); lost > 0 {
+			t.Errorf("%d were lost", lost)
+		}
+		from.link.mu.Lock()
+		defer from.link.mu.Unlock()
+		if c := from.link.controls; c == nil || c.frames == nil {
+			t.Error("quic-go's queue of frames was not found")
+		}
+	})
+}

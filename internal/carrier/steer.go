@@ -9,9 +9,9 @@ import (
 
 // This file is the only place that reaches into a dependency. quic-go has no
 // way to replace its congestion window, which RFC 9484, section 10 lets a
-// tunnel do, and its packet size only ever grows. The fields below are found by
-// name and checked by type; if one is missing, nothing is written and quic-go
-// keeps its own Reno and MTU search.
+// tunnel do; its packet size only ever grows; and it copies each datagram. The
+// fields below are found by name and checked by type. If one is missing, it is
+// not written, and quic-go keeps its own Reno and MTU search, or its copy.
 
 // controls points into one connection. Only that connection's goroutine, which
 // also runs the tracer, may use it. A migration makes it stale.
