@@ -143,6 +143,7 @@ func (k *keeper) reconcile(ctx context.Context, now time.Time) {
 	k.mendDevice(now)
 	k.syncHost(now)
 	k.handover = k.handover && k.search != nil && k.search.asking()
+	k.releaseOldPaths(now)
 	k.steerSearch(ctx, now)
 	k.publish()
 }

@@ -210,6 +210,28 @@ func TestNetworkChangeMigrates(t *testing.T) {
 	})
 }
 
+func TestMovedConnectionIsReplacedOnlyInALull(t *testing.T) {
+	inLab(t, func(t *testing.T, l *lab) {
+		p := l.serve(script{})
+		l.up()
+		time.Sleep(time.Second)
+		l.dropUDP(true)
+		l.newMile()
+		l.NetworkChanged()
+		for range 4 * lullPeriod / (200 * time.Millisecond) {
+			l.within(time.Second, "traffic on the new path", l.flows)
+			time.Sleep(200 * time.Millisecond)
+		}
+		if n := len(p.connects()); n != 1 {
+			t.Fatalf("%d requests while traffic flowed", n)
+		}
+		if time.Sleep(10 * lullPeriod); len(p.connects()) != 2 || l.Status().State != Up {
+			t.Fatalf("%d requests after a lull, with status %+v", len(p.connects()), l.Status())
+		}
+		l.within(time.Second, "traffic on the new connection", l.flowsOver(H3))
+	})
+}
+
 func TestMoreMovesThanOneConnectionCanMake(t *testing.T) {
 	inLab(t, func(t *testing.T, l *lab) {
 		l.serve(script{})

@@ -19,6 +19,9 @@ const (
 	// lasts less than trialPeriod, the next one waits longer, up to maxPenalty.
 	trialPeriod = 30 * time.Second
 	maxPenalty  = 5 * time.Minute
+	// A lull is lullPeriod with at most lullPackets.
+	lullPeriod  = 15 * time.Second
+	lullPackets = 20
 )
 
 // roaming is the keeper's record of where the tunnel has been.
@@ -29,6 +32,9 @@ type roaming struct {
 	migrated      chan error // nil unless a migration runs
 	stopMigration context.CancelFunc
 
+	lullEnds time.Time // zero unless the connection has moved
+	packets  uint64    // the tunnel's count when that period began
+
 	nextUpgrade         time.Time
 	upgradeGap, penalty time.Duration
 	upgradedAt          time.Time
@@ -37,6 +43,7 @@ type roaming struct {
 func (r *roaming) arrive(d *dialer, s *session, upgraded bool) {
 	now := time.Now()
 	r.source, _ = d.source(s.RemoteAddr())
+	r.lullEnds = time.Time{}
 	switch {
 	case upgraded:
 		r.upgradedAt = now
@@ -109,4 +116,22 @@ func (k *keeper) migrationEnded(err error) {
 	k.board.countMigration()
 	k.plan.Logger.Info("moved to a new path", "local", netip.AddrPortFrom(k.roam.source, k.current.LocalAddr().Port()))
 	k.current.tunnel.Check()
+	k.awaitLull(time.Now())
+}
+
+// awaitLull starts a period, and returns the packets of the one before.
+func (k *keeper) awaitLull(now time.Time) uint64 {
+	stats, before := k.current.tunnel.Stats(), k.roam.packets
+	k.roam.lullEnds, k.roam.packets = now.Add(lullPeriod), stats.TxPackets+stats.RxPackets
+	return k.roam.packets - before
+}
+
+// releaseOldPaths replaces a connection that has moved, when no traffic would
+// notice: quic-go needs every socket that it has used for as long as it lasts.
+func (k *keeper) releaseOldPaths(now time.Time) {
+	for k.carries() && !k.outworn && !k.roam.lullEnds.IsZero() && k.due(now, k.roam.lullEnds) {
+		if k.awaitLull(now) <= lullPackets {
+			k.replace("releasing the sockets of earlier paths")
+		}
+	}
 }
