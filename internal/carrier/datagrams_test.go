@@ -315,8 +315,8 @@ func TestSetPaceReplacesReno(t *testing.T) {
 			time.Sleep(time.Second) // Reno starts again from what is in flight
 			from.SetPace(pace)
 			timeToDeliver(from, to, 1, 100)
-			took, algorithm := timeToDeliver(from, to, 250, 1100), from.stream.Info().CCAlgo
-			if lifted := pace > 0; (took < 2*oneWay) != lifted || (algorithm == "delay") != lifted {
+			took, algorithm := timeToDeliver(from, to, 230, 1100), from.stream.Info().CCAlgo
+			if lifted := pace > 0; (took < 4*oneWay) != lifted || (algorithm == "delay") != lifted {
 				t.Errorf("at pace %v a burst took %v, under %s", pace, took, algorithm)
 			}
 		}
