@@ -9,7 +9,7 @@ import (
 //
 //	starting -> growing <-> draining -> competing
 //	             ^   |                      |
-//	             |   +-> checking            |
+//	             |   +-> checking           |
 //	             +---------+----------------+
 type phase uint8
 
@@ -107,8 +107,8 @@ func (c *Controller) onDelay(now time.Duration) {
 	if c.phase != competing {
 		c.delays.allowDrift()
 	}
-	queue, limited := c.delays.queue(), c.takeLimited()
-	c.mean += (min(c.carried(), max(c.rate, c.capacity)) - c.mean) / 8
+	queue, limited, carried := c.delays.queue(), c.takeLimited(), c.carried()
+	c.mean += (min(carried, max(c.rate, c.capacity)) - c.mean) / 8
 	if c.phase == starting || c.phase == growing {
 		c.best = max(c.best, c.mean)
 	}
@@ -119,7 +119,7 @@ func (c *Controller) onDelay(now time.Duration) {
 	case c.phase == draining:
 		c.bitten = c.bitten || limited > 0
 		c.judgeDrain(now, queue)
-	case queue > c.jitter+c.threshold() && (queue > lightTolerance || c.carried() > lightShare*c.rate):
+	case queue > c.jitter+c.threshold() && (queue > lightTolerance || carried > lightShare*c.rate):
 		c.before.phase, c.drainedRate = c.phase, c.rate
 		c.phase, c.drainFrom, c.strikes, c.bitten = draining, now, 0, limited > 0
 		if now < c.overflowUntil {
@@ -128,7 +128,7 @@ func (c *Controller) onDelay(now time.Duration) {
 			c.caution /= 2
 		}
 		// One slow sample may be a pause. If it is not, the queue will go on growing.
-		c.drain(now, queue, max(c.carried(), trustedMean*c.mean))
+		c.drain(now, queue, max(carried, trustedMean*c.mean))
 		c.before.rate = c.capacity
 	case c.phase != checking:
 		c.grow(now, queue, limited)

@@ -78,7 +78,7 @@ func New(stream carrier.Stream, cfg Config) *Tunnel {
 		icmpRate: rate.NewLimiter(icmpPerSecond, icmpBurst),
 	}
 	t.ntp = timestamp.NTP(t.epoch)
-	t.queue = queue.Queue{Limit: minQueue, Target: minTarget, Interval: minInterval, Drops: cfg.Drops}
+	t.queue.Drops = cfg.Drops
 	t.pinger.replyRate = rate.NewLimiter(repliesPerSecond, replyBurst)
 	t.openContexts()
 	rtt, bitsPerSecond := t.firstGuesses()
