@@ -130,6 +130,8 @@ func (t *Tunnel) pingInterval(now time.Duration) time.Duration {
 		return max(signalPing, p.rtt/8)
 	case t.packets()-p.packets >= busyPackets, p.waiting && now-p.askedAt >= busyPing/2+p.rtt:
 		return busyPing
+	case t.cfg.Terms.client && now-t.sender.pathSince < activeFor:
+		return busyPing // RTT1 is a minimum, and a new path has no samples yet
 	case t.cfg.Terms.client:
 		return min(max(2*(p.lastAt-t.activeAt), lightPing), idlePing)
 	case idle < activeFor:
