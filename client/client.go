@@ -46,7 +46,7 @@ func (s signal) raise() {
 
 // Start makes the device and begins to connect. It fails only for a bad Config,
 // missing privilege, or a host or port that is in use. From then on the Client
-// tries until it is closed or its credentials are refused.
+// tries until it is closed or every endpoint refuses its credentials.
 func Start(cfg Config) (*Client, error) { return start(cfg, openHost) }
 
 func start(cfg Config, open func(*Client) (host, error)) (*Client, error) {
@@ -93,9 +93,9 @@ func Connect(ctx context.Context, cfg Config) (*Client, error) {
 // failed. The Client keeps trying after such a failure, unless Done is closed.
 func (c *Client) Wait(ctx context.Context) error { return c.board.wait(ctx) }
 
-// Done is closed once the Client has stopped trying: it was closed, or its
-// credentials were refused. Then the device and routes stay until Close, so
-// that nothing goes round the tunnel.
+// Done is closed once the Client has stopped trying: it was closed, or every
+// endpoint refused its credentials. Then the device and routes stay until Close,
+// so that nothing goes round the tunnel.
 func (c *Client) Done() <-chan struct{} { return c.board.done }
 
 // Err says why Done is closed, and is nil before.

@@ -243,13 +243,13 @@ func (k *keeper) dropSession() {
 
 func (k *keeper) attemptFailed(err error) {
 	k.plan.Logger.Debug("an attempt to connect failed", "error", err)
-	switch {
+	switch _, final := errors.AsType[finalError](err); {
 	case k.search.upgrade:
 		k.search.cancel()
 		k.search = nil
 		k.roam.putOffUpgrade()
 	case k.carries():
-	case errors.Is(err, ErrUnauthorized):
+	case final:
 		k.stop(err)
 	default:
 		k.board.fail(err)

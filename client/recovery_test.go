@@ -328,6 +328,29 @@ func TestRevokedTokenStopsRetriesAndHoldsRoutes(t *testing.T) {
 	})
 }
 
+func TestRetriesStopOnlyOnceEveryEndpointRefusesTheToken(t *testing.T) {
+	inLab(t, func(t *testing.T, l *lab) {
+		unauthorized := refuse(http.StatusUnauthorized, wire.ProxyStatus{})
+		l.serve(script{intercept: unauthorized})
+		l.config.Endpoints = []string{"192.0.2.1", "192.0.2.3"}
+		wantFailure(t, l.begin(), ErrUnauthorized, "192.0.2.1")
+		time.Sleep(time.Minute)
+		if err := l.Err(); err != nil {
+			t.Fatalf("gave up while an endpoint had not answered: %v", err)
+		}
+
+		var revoked atomic.Bool
+		p := l.serve(script{at: addr("192.0.2.3"), intercept: func(w http.ResponseWriter, r *http.Request) bool {
+			return revoked.Load() && unauthorized(w, r)
+		}})
+		l.within(maxBackoff, "a tunnel from the other endpoint", l.flows)
+		revoked.Store(true)
+		p.endStream()
+		<-l.Done()
+		wantFailure(t, l.Err(), ErrUnauthorized, "revoked")
+	})
+}
+
 func TestBrokenDeviceIsMadeAgain(t *testing.T) {
 	for name, damage := range map[string]func(*fakeDevice){
 		"writes fail": func(d *fakeDevice) { d.failing.Store(true) },

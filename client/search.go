@@ -131,11 +131,22 @@ func (s *search) attempt(ctx context.Context) (err error) {
 		outcomes[i] = make(chan error, 1)
 		go func() { outcomes[i] <- s.tryEndpoint(ctx, e) }()
 	}
+	unanimous := true
 	for _, outcome := range outcomes {
-		err = mostTelling(err, <-outcome)
+		failed := <-outcome
+		err, unanimous = mostTelling(err, failed), unanimous && errors.Is(failed, ErrUnauthorized)
+	}
+	if unanimous {
+		return finalError{err}
 	}
 	return err
 }
+
+// A finalError means that every endpoint has refused the credentials. One alone
+// may be a proxy that has yet to learn of this user.
+type finalError struct{ error }
+
+func (e finalError) Unwrap() error { return e.error }
 
 func (s *search) tryEndpoint(ctx context.Context, e *endpoint) error {
 	switch p := s.c.plan; {
