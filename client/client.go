@@ -66,7 +66,7 @@ func start(cfg Config, open func(*Client) (host, error)) (*Client, error) {
 		err = k.prepare()
 	}
 	if err != nil {
-		_ = c.host.close(false)
+		_ = c.host.close(true) // an earlier tunnel's kill switch has no successor yet
 		c.port.close()
 		return nil, err
 	}

@@ -211,6 +211,7 @@ type fakeHost struct {
 	states  []platform.ClientState
 	devices []*fakeDevice
 	refuse  func(platform.ClientState) error
+	lifted  bool // it was closed with its kill switch
 }
 
 func newFakeHost() *fakeHost { return &fakeHost{changes: make(chan platform.Event, 1)} }
@@ -240,6 +241,11 @@ func (h *fakeHost) apply(l layout) error {
 		}
 	}
 	h.states = append(h.states, l.ClientState)
+	return nil
+}
+
+func (h *fakeHost) close(keepKillSwitch bool) error {
+	h.lifted = !keepKillSwitch
 	return nil
 }
 

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -349,6 +350,16 @@ func TestRetriesStopOnlyOnceEveryEndpointRefusesTheToken(t *testing.T) {
 		<-l.Done()
 		wantFailure(t, l.Err(), ErrUnauthorized, "revoked")
 	})
+}
+
+func TestFailedStartLeavesAnEarlierKillSwitch(t *testing.T) {
+	machine := newFakeHost()
+	machine.refuseWith(func(platform.ClientState) error { return syscall.ENOSPC })
+	config := Config{Endpoints: []string{proxy4.String()}, Settings: Settings{KillSwitch: true}}
+	_, err := start(config, func(*Client) (host, error) { return machine, nil })
+	if !errors.Is(err, syscall.ENOSPC) || machine.lifted {
+		t.Errorf("got %v; the kill switch was lifted: %t", err, machine.lifted)
+	}
 }
 
 func TestBrokenDeviceIsMadeAgain(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -39,6 +40,7 @@ type Client struct {
 	// Guarded by the keeper's lock.
 	uplinks string
 	applied bool
+	guarded bool // a kill switch was found in force, or the last Apply to succeed set one
 	known   map[string][]netip.Addr
 }
 
@@ -58,10 +60,8 @@ func OpenClient(opts Options) (*Client, error) {
 }
 
 func startClient(k *keeper, host clientHost) (*Client, error) {
-	c := &Client{keeper: k, host: host, events: make(chan Event, 1), known: map[string][]netip.Addr{}}
-	for name, addrs := range k.journal.Hosts {
-		c.known[name] = addrs
-	}
+	c := &Client{keeper: k, host: host, events: make(chan Event, 1), known: map[string][]netip.Addr{}, guarded: k.journal.KillSwitch}
+	maps.Copy(c.known, k.journal.Hosts)
 	err := errors.Join(c.undo(true), k.journal.save())
 	if err == nil {
 		err = host.watch(k.notify)
@@ -89,7 +89,11 @@ func (c *Client) Apply(state ClientState) error {
 		if state.KillSwitch {
 			c.keeper.journal.Hosts = c.known
 		}
-		return c.host.apply(state, p)
+		if err := c.host.apply(state, p); err != nil {
+			return err
+		}
+		c.guarded = state.KillSwitch
+		return nil
 	})
 }
 
@@ -118,13 +122,14 @@ func (c *Client) Warnings() []string { return c.keeper.currentWarnings() }
 // Close puts the host back as it was.
 func (c *Client) Close() error { return c.stop(false) }
 
-// Detach is Close, except that a kill switch stays in force.
+// Detach is Close, except that a kill switch stays in force. One that only a
+// failed Apply has asked for does not.
 func (c *Client) Detach() error { return c.stop(true) }
 
 func (c *Client) stop(keepKillSwitch bool) error {
 	return c.keeper.stop(func() error {
 		defer c.host.close()
-		return c.undo(keepKillSwitch)
+		return c.undo(keepKillSwitch && c.guarded)
 	})
 }
 

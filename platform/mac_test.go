@@ -152,6 +152,32 @@ func TestMacKillSwitchFailsIfPFIgnoresIt(t *testing.T) {
 	})
 }
 
+func TestDetachAfterAFailedApplyKeepsOnlyAnEarlierKillSwitch(t *testing.T) {
+	withMac(t, func(t *testing.T, mac *fakeMac, dir string) {
+		s := fullTunnel()
+		s.KillSwitch = true
+		failAndDetach := func() {
+			rules := mac.mainRules
+			mac.mainRules = "pass all\n"
+			c := mac.open(t, dir)
+			if c.Apply(s) == nil {
+				t.Fatal("Apply succeeded although pf ignores the anchor")
+			}
+			check(t, c.Detach())
+			mac.mainRules = rules
+		}
+		before := mac.String()
+		failAndDetach()
+		mac.require(t, before)
+
+		c := mac.open(t, dir)
+		check(t, c.Apply(s))
+		mac.crash(c)
+		failAndDetach()
+		mac.requireExits(t, map[string]int{"203.0.113.1": 0})
+	})
+}
+
 func TestMacRepairsWhatOthersUndo(t *testing.T) {
 	withMac(t, func(t *testing.T, mac *fakeMac, dir string) {
 		c := mac.open(t, dir)
