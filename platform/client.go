@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 
 	"github.com/tunnelctl/tunnelctl/internal/store"
@@ -117,7 +118,7 @@ func (c *Client) Control(network, address string, conn syscall.RawConn) error {
 func (c *Client) Events() <-chan Event { return c.events }
 
 // Warnings lists what the user should know about the host's present state.
-func (c *Client) Warnings() []string { return c.keeper.currentWarnings() }
+func (c *Client) Warnings() []string { return slices.Clone(*c.keeper.warnings.Load()) }
 
 // Close puts the host back as it was.
 func (c *Client) Close() error { return c.stop(false) }

@@ -175,8 +175,6 @@ func (k *keeper) publish(warnings []string) {
 	}
 }
 
-func (k *keeper) currentWarnings() []string { return slices.Clone(*k.warnings.Load()) }
-
 // stop ends the watch, runs undo, and gives up the journal. It acts only once.
 func (k *keeper) stop(undo func() error) error {
 	k.mu.Lock()

@@ -50,7 +50,8 @@ func OpenProxy(opts Options) (*Proxy, error) {
 	return &Proxy{k, host}, nil
 }
 
-// Apply makes the host match state, and keeps it so.
+// Apply makes the host match state, and keeps it so. What the operator should
+// know, such as a firewall rule to add, is logged once.
 func (p *Proxy) Apply(state ProxyState) error {
 	state, err := state.checked()
 	if err != nil {
@@ -58,9 +59,6 @@ func (p *Proxy) Apply(state ProxyState) error {
 	}
 	return p.keeper.keep(func(pass *pass) error { return p.host.apply(state, pass) })
 }
-
-// Warnings lists what the operator should know, such as a firewall rule to add. Each is logged once.
-func (p *Proxy) Warnings() []string { return p.keeper.currentWarnings() }
 
 // Close puts the host back as it was.
 func (p *Proxy) Close() error {

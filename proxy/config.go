@@ -29,8 +29,8 @@ type Config struct {
 	Userspace bool
 	// NoNAT keeps the clients' addresses on packets that the kernel forwards.
 	NoNAT bool
-	// NoOffload selects the kernel device's plain driver.
-	NoOffload bool
+	// NoTUNOffload selects the kernel device's plain driver.
+	NoTUNOffload bool
 	// Pools hold the clients' addresses; a client gets one of each family. The
 	// first address of each pool is the proxy's. Empty means 100.96.0.0/16 and
 	// fd6b:9c1e:47d2::/64.

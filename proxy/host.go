@@ -115,7 +115,7 @@ func (p *Proxy) openKernel(cfg *Config) error {
 	if runtime.GOOS != "linux" {
 		return errors.New("only Linux can forward in the kernel; use --userspace")
 	}
-	device, err := tun.Open(tun.Config{NoOffload: cfg.NoOffload, Warn: p.warn})
+	device, err := tun.Open(tun.Config{NoOffload: cfg.NoTUNOffload, Warn: p.warn})
 	if errors.Is(err, os.ErrPermission) {
 		return fmt.Errorf("%w; run with sudo, or use --userspace", err)
 	} else if err != nil {

@@ -18,8 +18,8 @@ type Peer struct {
 
 	RTT1      *float64 `json:"rtt1_ms"`
 	RTT2      *float64 `json:"rtt2_ms"`
-	DelayUp   *float64 `json:"owd_up_ms"`
-	DelayDown *float64 `json:"owd_down_ms"`
+	OWDUp     *float64 `json:"owd_up_ms"`
+	OWDDown   *float64 `json:"owd_down_ms"`
 	QueueUp   *float64 `json:"queue_up_ms"`
 	QueueDown *float64 `json:"queue_down_ms"`
 	Loss      *float64 `json:"loss"` // a fraction, on the way down and before repair

@@ -28,7 +28,7 @@ func (s *session) peer() Peer {
 		Name: s.name, Addresses: s.prefixes(), Advertised: append([]netip.Prefix{}, s.sites...),
 		Remote: s.stream.RemoteAddr(), Transport: s.stream.Transport().String(), Since: s.since, Extensions: t.Extensions.Names(),
 		RTT1: milliseconds(t.RTT1), RTT2: milliseconds(t.RTT2),
-		DelayUp: milliseconds(t.DelayIn), DelayDown: milliseconds(t.DelayOut),
+		OWDUp: milliseconds(t.DelayIn), OWDDown: milliseconds(t.DelayOut),
 		QueueUp: milliseconds(t.QueueIn), QueueDown: milliseconds(t.QueueOut),
 		RetxLimit: t.RetxLimit, PeerRetxLimit: t.PeerRetxLimit, Retransmitted: t.Retransmitted, Repaired: t.Repaired,
 		MTU: t.MTU, PMTUState: t.PMTUState, Controller: t.Controller,

@@ -106,7 +106,7 @@ func load(file string, flags config.Values) (*options, error) {
 	case o.Userspace && !o.nat:
 		return nil, config.Errorf("userspace forwarding always uses this host's address; leave nat on")
 	}
-	o.NoNAT, o.NoOffload = !o.nat, !o.offload
+	o.NoNAT, o.NoTUNOffload = !o.nat, !o.offload
 	o.NoPacing, o.NoResequence, o.NoFairQueue = !o.pacing, !o.resequence, !o.fairQueue
 	if o.RetxMax == 0 {
 		o.RetxMax = -1
