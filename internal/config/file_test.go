@@ -127,7 +127,7 @@ func FuzzSettingsFile(f *testing.F) {
 	f.Add([]byte("\xff\xfen\x00a\x00m\x00e\x00=\x00x\x00"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var first, second example
-		text, err := Decode(data)
+		text, err := decode(data)
 		if err == nil {
 			err = first.settings().ApplyText(text, "f", "/")
 		}

@@ -32,7 +32,7 @@ func (e *Error) Unwrap() error { return e.err }
 // Errorf formats an *Error.
 func Errorf(format string, args ...any) error { return &Error{fmt.Errorf(format, args...)} }
 
-// ReadText reads a text file and decodes it as Decode does.
+// ReadText reads a text file and decodes it as decode does.
 func ReadText(path string) (string, error) {
 	f, err := os.Open(path)
 	if err != nil {
@@ -51,7 +51,7 @@ func ReadFrom(r io.Reader, name string) (string, error) {
 	if len(data) > maxFileSize {
 		return "", Errorf("%s is larger than 1 MiB; check that it is the right file", name)
 	}
-	text, err := Decode(data)
+	text, err := decode(data)
 	if err != nil {
 		return "", Errorf("%s: %w", name, err)
 	}
@@ -72,10 +72,10 @@ var invisible = strings.NewReplacer(
 	"\u00a0", " ", "\u202f", " ", "\u3000", " ",
 )
 
-// Decode turns UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, into
+// decode turns UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, into
 // UTF-8 with LF line ends. A legacy code page cannot be told from another, so
 // it is refused, except in comment lines, where it changes nothing.
-func Decode(data []byte) (string, error) {
+func decode(data []byte) (string, error) {
 	var err error
 	switch {
 	case bytes.HasPrefix(data, []byte("\xff\xfe\x00\x00")), bytes.HasPrefix(data, []byte("\x00\x00\xfe\xff")):

@@ -21,7 +21,7 @@ func TestDecodeReadsEveryUnicodeForm(t *testing.T) {
 	} {
 		for _, lineEnd := range []string{"\n", "\r\n", "\r", "\r\r\n"} {
 			data, _ := e.NewEncoder().String(strings.ReplaceAll(want, "\n", lineEnd))
-			if got, err := Decode([]byte(data)); got != want {
+			if got, err := decode([]byte(data)); got != want {
 				t.Errorf("%v with %q gave %q, %v", e, lineEnd, got, err)
 			}
 		}

@@ -233,11 +233,11 @@ func ParseAddr(s string) (netip.Addr, error) {
 }
 
 // Prefixes is a list of IP prefixes.
-func Prefixes(p *[]netip.Prefix) Value { return List(p, ParsePrefix, netip.Prefix.String) }
+func Prefixes(p *[]netip.Prefix) Value { return List(p, parsePrefix, netip.Prefix.String) }
 
-// ParsePrefix reads a prefix, or a bare address as a prefix of one. A prefix
+// parsePrefix reads a prefix, or a bare address as a prefix of one. A prefix
 // with host bits is refused: it may mean the network or the host.
-func ParsePrefix(s string) (netip.Prefix, error) {
+func parsePrefix(s string) (netip.Prefix, error) {
 	if addr, err := ParseAddr(s); err == nil {
 		return netip.PrefixFrom(addr, addr.BitLen()), nil
 	}
@@ -252,10 +252,10 @@ func ParsePrefix(s string) (netip.Prefix, error) {
 }
 
 // HostPort is an address to listen on, or none. A bare port means every address.
-func HostPort(p *string) Value { return Scalar(p, Optional(ParseHostPort), Text) }
+func HostPort(p *string) Value { return Scalar(p, Optional(parseHostPort), Text) }
 
-// ParseHostPort reads HOST:PORT, :PORT or PORT.
-func ParseHostPort(s string) (string, error) {
+// parseHostPort reads HOST:PORT, :PORT or PORT.
+func parseHostPort(s string) (string, error) {
 	full := s
 	if !strings.Contains(s, ":") {
 		full = ":" + s

@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// Lifetime is how long an unused address is kept for its last user.
-	Lifetime = 30 * 24 * time.Hour
+	// lifetime is how long an unused address is kept for its last user.
+	lifetime = 30 * 24 * time.Hour
 	// maxIdlePerUser keeps one user from hoarding addresses by asking for ever new ones.
 	maxIdlePerUser = 128
 	// maxSpan bounds the part of a large prefix that addresses are picked from.
@@ -23,8 +23,8 @@ const (
 	hashedTries = 128
 )
 
-// ErrFull means that every address of a family is in use.
-var ErrFull = errors.New("the address pool is full")
+// errFull means that every address of a family is in use.
+var errFull = errors.New("the address pool is full")
 
 // Family is an IP version, as an index.
 type Family uint8
@@ -109,7 +109,7 @@ func (p *Pool) Acquire(user string, f Family, now time.Time) (netip.Addr, error)
 	addr, found := p.lastUsed(user, f)
 	if !found {
 		if p.leased[f] == p.size[f] && !p.evict(f) {
-			return netip.Addr{}, ErrFull
+			return netip.Addr{}, errFull
 		}
 		addr = p.unleased(user, f)
 	}
@@ -120,7 +120,7 @@ func (p *Pool) Acquire(user string, f Family, now time.Time) (netip.Addr, error)
 // Claim gives user a certain address, unless it is in use or kept for another.
 func (p *Pool) Claim(user string, addr netip.Addr, now time.Time) bool {
 	l := p.leases[addr]
-	if !p.contains(addr) || l != nil && (l.active || l.User != user && now.Sub(l.Used) < Lifetime) {
+	if !p.contains(addr) || l != nil && (l.active || l.User != user && now.Sub(l.Used) < lifetime) {
 		return false
 	}
 	p.activate(user, addr, now)
@@ -145,7 +145,7 @@ func (p *Pool) Snapshot(now time.Time) []Lease {
 		if l.active {
 			l.Used = now
 		}
-		if now.Sub(l.Used) < Lifetime {
+		if now.Sub(l.Used) < lifetime {
 			leases = append(leases, Lease{Addr: l.Addr, User: l.User, Used: l.Used})
 		} else {
 			p.forget(l)

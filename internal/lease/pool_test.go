@@ -72,7 +72,7 @@ func (m model) snapshot(now time.Time) (leases []Lease) {
 		switch {
 		case s.active:
 			leases = append(leases, Lease{Addr: s.addr, User: s.user, Used: now})
-		case s.user != "" && now.Sub(s.used) < Lifetime:
+		case s.user != "" && now.Sub(s.used) < lifetime:
 			leases = append(leases, Lease{Addr: s.addr, User: s.user, Used: s.used})
 		default:
 			m[i] = slot{addr: s.addr}
@@ -94,14 +94,14 @@ func TestPoolAgainstModel(t *testing.T) {
 		r, now := rand.New(rand.NewPCG(seed, 0)), start
 		pool, m := NewPool(pools, [32]byte{byte(seed)}), newModel(pools)
 		for step := range 400 {
-			now = now.Add(time.Second + time.Duration(r.Int64N(int64(Lifetime/20))))
+			now = now.Add(time.Second + time.Duration(r.Int64N(int64(lifetime/20))))
 			user, addr := fmt.Sprint("user", r.IntN(6)), everywhere[r.IntN(len(everywhere))]
 			s := m.at(addr)
 			switch op := r.IntN(20); {
 			case op < 4:
 				choices := m.choices(user, FamilyOf(addr))
 				got, err := pool.Acquire(user, FamilyOf(addr), now)
-				if choices == nil && errors.Is(err, ErrFull) {
+				if choices == nil && errors.Is(err, errFull) {
 					full++
 					continue
 				}
@@ -113,7 +113,7 @@ func TestPoolAgainstModel(t *testing.T) {
 				}
 				*m.at(got) = slot{got, user, true, now}
 			case op < 7:
-				want := s != nil && !s.active && (s.user == "" || s.user == user || now.Sub(s.used) >= Lifetime)
+				want := s != nil && !s.active && (s.user == "" || s.user == user || now.Sub(s.used) >= lifetime)
 				if got := pool.Claim(user, addr, now); got != want {
 					t.Fatalf("seed %d, step %d: Claim(%s, %v) = %t with %+v", seed, step, user, addr, got, s)
 				} else if got {
@@ -150,7 +150,7 @@ func TestEveryAddressOfAPoolCanBeHad(t *testing.T) {
 		}
 		seen[addr] = true
 	}
-	if addr, err := pool.Acquire("another", IPv4, start); !errors.Is(err, ErrFull) {
+	if addr, err := pool.Acquire("another", IPv4, start); !errors.Is(err, errFull) {
 		t.Errorf("a full pool gave %v, %v", addr, err)
 	}
 }

@@ -20,8 +20,8 @@ import (
 	"github.com/tunnelctl/tunnelctl/internal/store"
 )
 
-// MaxGrants bounds a user's grants, which have to fit in a response's header.
-const MaxGrants = 64
+// maxGrants bounds a user's grants, which have to fit in a response's header.
+const maxGrants = 64
 
 // User is one entry of the list.
 type User struct {
@@ -52,8 +52,8 @@ func (u *User) Check() error {
 	if !isName(u.Name) {
 		return fmt.Errorf("%.70q cannot be a user's name: use up to 64 letters, digits, spaces and _.@+'-, starting with a letter or digit", u.Name)
 	}
-	if len(u.Grants) > MaxGrants {
-		return fmt.Errorf("user %q has %d grants, and the limit is %d; grant larger prefixes", u.Name, len(u.Grants), MaxGrants)
+	if len(u.Grants) > maxGrants {
+		return fmt.Errorf("user %q has %d grants, and the limit is %d; grant larger prefixes", u.Name, len(u.Grants), maxGrants)
 	}
 	for _, p := range u.Grants {
 		if !p.IsValid() || p != p.Masked() || p.Addr().Is4In6() {

@@ -11,11 +11,8 @@ import (
 // ErrLocked is what TryLock returns while somebody else holds the lock.
 var ErrLocked = errors.New("in use by another process")
 
-// Lock waits for the exclusive right to path, held on the file path.lock. The
+// TryLock takes the exclusive right to path, held on the file path.lock. The
 // kernel releases it if the process dies, so no lock is ever stale.
-func Lock(path string) (unlock func(), err error) { return lock(path, syscall.LOCK_EX) }
-
-// TryLock is Lock without the wait.
 func TryLock(path string) (unlock func(), err error) {
 	return lock(path, syscall.LOCK_EX|syscall.LOCK_NB)
 }

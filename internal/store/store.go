@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 )
 
 // tempInfix marks a file that is still being written.
@@ -66,7 +67,7 @@ func WriteUnsynced(path string, data []byte) error {
 // is nil if there is no file. Updates of one path take turns, across processes.
 // If change fails or returns nil, the file stays as it is.
 func Update(path string, change func(old []byte) ([]byte, error)) error {
-	unlock, err := Lock(path)
+	unlock, err := lock(path, syscall.LOCK_EX)
 	if err != nil {
 		return err
 	}

@@ -73,8 +73,8 @@ func parseAddresses(c *cursor) (addresses []Address) {
 			c.fail(fmt.Errorf("prefix length %d is too long for %v", bits, addr))
 		case prefix != prefix.Masked():
 			c.fail(fmt.Errorf("%v has bits set past its prefix length", prefix))
-		case len(addresses) == MaxAddresses:
-			c.fail(fmt.Errorf("it has more than %d addresses", MaxAddresses))
+		case len(addresses) == maxAddresses:
+			c.fail(fmt.Errorf("it has more than %d addresses", maxAddresses))
 		}
 		addresses = append(addresses, Address{RequestID: id, Prefix: prefix})
 	}

@@ -22,8 +22,8 @@ const (
 
 // Bounds on one capsule. A longer DATAGRAM capsule is skipped; any other is malformed.
 const (
-	MaxDatagram  = 65535 + 64 // bytes: the largest IP packet, under every header of ours
-	MaxAddresses = 256
+	maxDatagram  = 65535 + 64 // bytes: the largest IP packet, under every header of ours
+	maxAddresses = 256
 	MaxRoutes    = 8192
 
 	maxDNSAssign = 32 << 10 // bytes
@@ -46,8 +46,8 @@ type format struct {
 }
 
 var formats = map[uint64]format{
-	typeAddressAssign:      {"ADDRESS_ASSIGN", MaxAddresses * maxAddressLen, parseAddressAssign},
-	typeAddressRequest:     {"ADDRESS_REQUEST", MaxAddresses * maxAddressLen, parseAddressRequest},
+	typeAddressAssign:      {"ADDRESS_ASSIGN", maxAddresses * maxAddressLen, parseAddressAssign},
+	typeAddressRequest:     {"ADDRESS_REQUEST", maxAddresses * maxAddressLen, parseAddressRequest},
 	typeRouteAdvertisement: {"ROUTE_ADVERTISEMENT", MaxRoutes * maxRouteLen, parseRouteAdvertisement},
 	typeDNSAssign:          {"DNS_ASSIGN", maxDNSAssign, parseDNSAssign},
 	typePREF64:             {"PREF64", maxPREF64 * pref64Len, parsePREF64},

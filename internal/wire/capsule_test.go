@@ -154,10 +154,10 @@ func TestCapsuleBounds(t *testing.T) {
 		addresses = append(addresses, Address{Prefix: netip.PrefixFrom(a, 32)})
 		routes = append(routes, Route{StartIP: a, EndIP: a})
 	}
-	if err := errors.Join(Validate(AddressAssign{addresses[:MaxAddresses]}), Validate(RouteAdvertisement{routes[:MaxRoutes]})); err != nil {
+	if err := errors.Join(Validate(AddressAssign{addresses[:maxAddresses]}), Validate(RouteAdvertisement{routes[:MaxRoutes]})); err != nil {
 		t.Errorf("at the bounds: %v", err)
 	}
-	wantMalformed(t, "addresses", Validate(AddressAssign{addresses[:MaxAddresses+1]}), "more than")
+	wantMalformed(t, "addresses", Validate(AddressAssign{addresses[:maxAddresses+1]}), "more than")
 	wantMalformed(t, "routes", Validate(RouteAdvertisement{routes}), "more than")
 }
 

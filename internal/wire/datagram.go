@@ -52,12 +52,12 @@ func (n Numbered) Put(b []byte) {
 	binary.BigEndian.PutUint32(b, n.Seq)
 	binary.BigEndian.PutUint16(b[4:], n.Distance&MaxDistance)
 	if n.Resent {
-		MarkResent(b)
+		markResent(b)
 	}
 }
 
-// MarkResent sets Resent in an encoded [Numbered].
-func MarkResent(header []byte) { header[4] |= resentBit >> 8 }
+// markResent sets Resent in an encoded [Numbered].
+func markResent(header []byte) { header[4] |= resentBit >> 8 }
 
 // ParseNumbered splits a numbered payload into its header and IP packet.
 func ParseNumbered(b []byte) (n Numbered, packet []byte, err error) {

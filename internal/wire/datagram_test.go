@@ -23,7 +23,7 @@ func TestNumbered(t *testing.T) {
 	if want.Put(b); !bytes.Equal(b, unhex("01020304 7fff 45")) {
 		t.Errorf("encoded as %x", b)
 	}
-	MarkResent(b)
+	markResent(b)
 	want.Resent = true
 	if got, packet, err := ParseNumbered(b); got != want || len(packet) != 1 || err != nil || b[4] != 0xff {
 		t.Errorf("%x parsed as %+v, %x, %v", b, got, packet, err)
@@ -91,7 +91,7 @@ func TestMalformedReports(t *testing.T) {
 	} {
 		wantMalformed(t, c.rule, new(Report).Parse(unhex(c.hex), 4), c.cause)
 	}
-	many := append(unhex("22 7fff 00 4100 00"), make([]byte, 2*MaxAckRanges+1)...)
+	many := append(unhex("22 7fff 00 4100 00"), make([]byte, 2*maxAckRanges+1)...)
 	wantMalformed(t, "range bound", new(Report).Parse(many, 4), "too many ranges")
 }
 

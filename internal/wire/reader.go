@@ -50,7 +50,7 @@ func (r *CapsuleReader) Next() (Capsule, error) {
 	}
 	r.start += size
 
-	if typ == typeDatagram && length <= MaxDatagram {
+	if typ == typeDatagram && length <= maxDatagram {
 		payload, err := r.take(int(length))
 		if err != nil {
 			return nil, err

@@ -19,7 +19,7 @@ func wantNext(t *testing.T, r *CapsuleReader, want Capsule) {
 
 // RFC 9297 §3.2 (unknown and greased types) and §3.5 (oversized DATAGRAM capsules).
 func TestSkipsWithoutBuffering(t *testing.T) {
-	for _, s := range []*Skipped{{0x29*7 + 0x17, 0}, {0x17, 1 << 20}, {typeDatagram, MaxDatagram + 1}, {typeDatagram, 1 << 20}} {
+	for _, s := range []*Skipped{{0x29*7 + 0x17, 0}, {0x17, 1 << 20}, {typeDatagram, maxDatagram + 1}, {typeDatagram, 1 << 20}} {
 		r := reader(AppendCapsule(AppendCapsule(nil, s), AddressAssign{}))
 		wantNext(t, r, s)
 		wantNext(t, r, AddressAssign{})
@@ -80,7 +80,7 @@ func TestBatchesStayValidWhileBuffered(t *testing.T) {
 	for i := range 600 {
 		size := src.rand.IntN(1500)
 		if i%100 == 50 {
-			size = MaxDatagram
+			size = maxDatagram
 		}
 		want = append(want, bytes.Repeat([]byte{byte(i)}, size))
 		src.rest = AppendCapsule(src.rest, &Datagram{want[i]})

@@ -9,12 +9,12 @@ import (
 
 // Frame types in a report datagram.
 const (
-	FrameTimestamp = 0x2f5 // TIMESTAMP
-	FrameAck       = 0x22  // ACK_RECEIVE_TIMESTAMPS
+	frameTimestamp = 0x2f5 // TIMESTAMP
+	frameAck       = 0x22  // ACK_RECEIVE_TIMESTAMPS
 )
 
-// MaxAckRanges bounds the ranges of one frame.
-const MaxAckRanges = 256
+// maxAckRanges bounds the ranges of one frame.
+const maxAckRanges = 256
 
 // A peer can cause these once per packet, so they are made only once.
 var (
@@ -42,13 +42,13 @@ type Ack struct {
 
 // AppendTimestampFrame appends a TIMESTAMP frame (QUIC timestamps draft §2.3).
 func AppendTimestampFrame(dst []byte, stamp uint64) []byte {
-	return appendVarints(dst, FrameTimestamp, stamp)
+	return appendVarints(dst, frameTimestamp, stamp)
 }
 
 // AppendAckFrame appends a in at most room bytes. To fit, it leaves out the
 // oldest times and then the oldest ranges; if no range fits, it appends nothing.
 func AppendAckFrame(dst []byte, a *Ack, room int) []byte {
-	ranges := a.Ranges[:min(len(a.Ranges), MaxAckRanges)]
+	ranges := a.Ranges[:min(len(a.Ranges), maxAckRanges)]
 	if len(ranges) == 0 {
 		return dst
 	}
@@ -72,7 +72,7 @@ func AppendAckFrame(dst []byte, a *Ack, room int) []byte {
 // appendAckRanges appends the part that is shared with an ACK frame (RFC 9000 §19.3).
 func appendAckRanges(dst []byte, delay uint64, ranges []AckRange) []byte {
 	first := ranges[0]
-	dst = appendVarints(dst, FrameAck, first.Largest, delay, uint64(len(ranges)-1), first.Largest-first.Smallest)
+	dst = appendVarints(dst, frameAck, first.Largest, delay, uint64(len(ranges)-1), first.Largest-first.Smallest)
 	for i, r := range ranges[1:] {
 		dst = appendVarints(dst, ranges[i].Smallest-r.Largest-2, r.Largest-r.Smallest)
 	}
@@ -124,10 +124,10 @@ func (r *Report) Parse(payload []byte, maxTimes int) error {
 	c := cursor{rest: payload}
 	for c.more() {
 		switch typ := c.varint(); {
-		case typ == FrameTimestamp:
+		case typ == frameTimestamp:
 			// Of several, the largest counts (QUIC timestamps draft §2.2).
 			r.Timestamp, r.HasTimestamp = max(r.Timestamp, c.varint()), true
-		case typ != FrameAck:
+		case typ != frameAck:
 			c.fail(errUnknownFrame)
 		case r.HasAck:
 			c.fail(errSecondAck)
@@ -155,7 +155,7 @@ func (c *cursor) below(from int64) int64 {
 func (a *Ack) parseRanges(c *cursor) (largestAcked int64) {
 	largestAcked, a.Delay = int64(c.varint()), c.varint()
 	more := c.count()
-	if more >= MaxAckRanges {
+	if more >= maxAckRanges {
 		c.fail(errManyRanges)
 	}
 	for largest := largestAcked; c.err == nil; more-- {

@@ -28,7 +28,6 @@ var (
 
 // A Template is a URI template that meets the rules of RFC 9484 §3.
 type Template struct {
-	raw       string
 	authority string
 	path      *uritemplate.Template // and query
 }
@@ -73,11 +72,8 @@ func parseTemplate(s string) (*Template, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Template{raw: s, authority: authority, path: parsed}, nil
+	return &Template{authority: authority, path: parsed}, nil
 }
-
-// String returns the text that was parsed.
-func (t *Template) String() string { return t.raw }
 
 // Expand returns the URL that asks for a scope. Other variables are left undefined.
 func (t *Template) Expand(s Scope) (*url.URL, error) {

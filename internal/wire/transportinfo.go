@@ -2,7 +2,6 @@ package wire
 
 import (
 	"cmp"
-	"encoding/json"
 	"math"
 	"net/http"
 	"slices"
@@ -22,17 +21,17 @@ const (
 // TransportInfo is one entry of Transport-Info (draft-ohanlon-transport-info-header).
 // A zero figure is an absent one.
 type TransportInfo struct {
-	ID       string        `json:"id"`
-	Time     time.Time     `json:"ts,omitzero"`
-	ALPN     string        `json:"alpn,omitempty"`
-	CCAlgo   string        `json:"cc_algo,omitempty"`
-	Cwnd     int64         `json:"cwnd,omitempty"`      // packets
-	RcvSpace int64         `json:"rcv_space,omitempty"` // bytes
-	MSS      int64         `json:"mss,omitempty"`       // bytes
-	DstPort  uint16        `json:"dstport,omitempty"`
-	RTT      time.Duration `json:"-"`
-	RTTVar   time.Duration `json:"-"`
-	SendRate float64       `json:"send_rate_kbps,omitempty"`
+	ID       string
+	Time     time.Time
+	ALPN     string
+	CCAlgo   string
+	Cwnd     int64 // packets
+	RcvSpace int64 // bytes
+	MSS      int64 // bytes
+	DstPort  uint16
+	RTT      time.Duration
+	RTTVar   time.Duration
+	SendRate float64
 }
 
 // BitsPerSecond returns the stated rate, or else the one that the window and
@@ -76,9 +75,9 @@ func addParam[T string | int64 | float64](item httpsfv.Item, name string, value 
 	}
 }
 
-// ParseTransportInfo returns the last 16 entries that have a name and a time.
+// parseTransportInfo returns the last 16 entries that have a name and a time.
 // Unusable figures are left zero, and SendRate is derived where it is absent.
-func ParseTransportInfo(h http.Header) (infos []TransportInfo) {
+func parseTransportInfo(h http.Header) (infos []TransportInfo) {
 	list, _ := parseField(h, HeaderTransportInfo, httpsfv.UnmarshalList)
 	for _, member := range list {
 		item, _ := member.(httpsfv.Item)
@@ -113,7 +112,7 @@ func ParseTransportInfo(h http.Header) (infos []TransportInfo) {
 
 // LatestTransportInfo returns the entry that was measured last, or nil.
 func LatestTransportInfo(h http.Header) *TransportInfo {
-	infos := ParseTransportInfo(h)
+	infos := parseTransportInfo(h)
 	if len(infos) == 0 {
 		return nil
 	}
@@ -141,29 +140,4 @@ func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Mi
 
 func duration(ms float64) time.Duration {
 	return time.Duration(math.Round(ms * float64(time.Millisecond)))
-}
-
-// taggedInfo is TransportInfo without its JSON methods.
-type taggedInfo TransportInfo
-
-type jsonInfo struct {
-	taggedInfo
-	RTT    float64 `json:"rtt_ms,omitempty"`
-	RTTVar float64 `json:"rttvar_ms,omitempty"`
-}
-
-// MarshalJSON gives the round trips in milliseconds, as the field does.
-func (t TransportInfo) MarshalJSON() ([]byte, error) {
-	return json.Marshal(jsonInfo{taggedInfo(t), milliseconds(t.RTT), milliseconds(t.RTTVar)})
-}
-
-// UnmarshalJSON reads what MarshalJSON writes.
-func (t *TransportInfo) UnmarshalJSON(b []byte) error {
-	var j jsonInfo
-	if err := json.Unmarshal(b, &j); err != nil {
-		return err
-	}
-	*t = TransportInfo(j.taggedInfo)
-	t.RTT, t.RTTVar = duration(j.RTT), duration(j.RTTVar)
-	return nil
 }

@@ -13,8 +13,8 @@ import (
 	"github.com/tunnelctl/tunnelctl/internal/netlab/nslab"
 )
 
-// PrebuiltVariable is the environment variable that names a binary to use in place of a new build.
-const PrebuiltVariable = "TUNNELCTL_BINARY"
+// prebuiltVariable is the environment variable that names a binary to use in place of a new build.
+const prebuiltVariable = "TUNNELCTL_BINARY"
 
 // A Binary is the path of a tunnelctl executable.
 type Binary string
@@ -22,11 +22,11 @@ type Binary string
 // Build puts the binary in dir. It must be called from inside the module.
 func Build(dir string) (Binary, error) {
 	path := filepath.Join(dir, "tunnelctl")
-	if prebuilt := os.Getenv(PrebuiltVariable); prebuilt != "" {
+	if prebuilt := os.Getenv(prebuiltVariable); prebuilt != "" {
 		// A copy, because other users and lab hosts may not see the original.
 		data, err := os.ReadFile(prebuilt)
 		if err != nil {
-			return "", fmt.Errorf("$%s: %w", PrebuiltVariable, err)
+			return "", fmt.Errorf("$%s: %w", prebuiltVariable, err)
 		}
 		return Binary(path), os.WriteFile(path, data, 0o755)
 	}
