@@ -3,9 +3,7 @@ package identity
 import (
 	"crypto/x509"
 	"encoding/pem"
-	"errors"
 	"fmt"
-	"io/fs"
 	"net"
 	"os"
 	"path/filepath"
@@ -35,19 +33,12 @@ func Record(dir string, chain [][]byte) error {
 	if chain == nil {
 		return os.Remove(path)
 	}
-	return store.Update(path, func([]byte) ([]byte, error) { return store.Encode(record{store.Version, chain}) })
+	return store.Save(path, record{store.Version, chain})
 }
 
 func recorded(dir string) ([][]byte, error) {
-	path := filepath.Join(dir, recordFile)
-	data, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	} else if err != nil {
-		return nil, err
-	}
 	var r record
-	err = store.Decode(path, data, &r)
+	err := store.Load(filepath.Join(dir, recordFile), &r)
 	return r.Chain, err
 }
 

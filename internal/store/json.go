@@ -4,6 +4,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 )
 
 // Version is the version of every stored format.
@@ -32,6 +34,22 @@ func Decode[T any](path string, data []byte, v *T) error {
 		return fmt.Errorf("%s is damaged: %w", path, err)
 	}
 	return nil
+}
+
+// Load is Decode for the file at path. If there is none, it leaves v as it is.
+func Load[T any](path string, v *T) error {
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return Decode(path, data, v)
+}
+
+// Save replaces the file at path with v, taking turns as Update does.
+func Save[T any](path string, v T) error {
+	return Update(path, func([]byte) ([]byte, error) { return Encode(v) })
 }
 
 // Encode returns v as the JSON text that is stored.
