@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tunnelctl/tunnelctl/internal/carrier"
+	"github.com/tunnelctl/tunnelctl/internal/defaults"
 	"github.com/tunnelctl/tunnelctl/internal/drop"
 	"github.com/tunnelctl/tunnelctl/internal/netlab"
 	"github.com/tunnelctl/tunnelctl/internal/packet"
@@ -114,7 +115,7 @@ func (p *fakeProxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	var t *tunnel.Tunnel
 	t = tunnel.New(stream, tunnel.Config{
-		Terms: terms, Settings: tunnel.Settings{RetxMax: defaultRetxMax}, Drops: new(drop.Counters),
+		Terms: terms, Settings: tunnel.Settings{RetxMax: defaults.RetxMax}, Drops: new(drop.Counters),
 		Admit:   func([]byte, *packet.Info) drop.Reason { return drop.None },
 		Deliver: func(packets [][]byte) error { return p.echo(t, packets) },
 		Capsule: func(c wire.Capsule) error {

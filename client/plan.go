@@ -17,6 +17,7 @@ import (
 	"golang.org/x/net/http/httpproxy"
 
 	"github.com/tunnelctl/tunnelctl/internal/config"
+	"github.com/tunnelctl/tunnelctl/internal/defaults"
 	"github.com/tunnelctl/tunnelctl/internal/invite"
 	"github.com/tunnelctl/tunnelctl/internal/tunnel"
 	"github.com/tunnelctl/tunnelctl/internal/wire"
@@ -27,8 +28,6 @@ const (
 	maxEndpoints   = 16
 	maxSites       = 256
 	maxHeaderBytes = 8 << 10
-	minMTU         = 576
-	defaultRetxMax = 16
 )
 
 // reservedHeaders belong to HTTP, to the Capsule Protocol (RFC 9297, section
@@ -230,15 +229,15 @@ func (p *plan) readExtensions() error {
 
 // checked returns s with its defaults filled in, sharing no memory with it.
 func (s Settings) checked(userspace bool) (_ Settings, err error) {
-	s.RetxMax = cmp.Or(s.RetxMax, max(defaultRetxMax, s.RetxMin))
+	s.RetxMax = cmp.Or(s.RetxMax, max(defaults.RetxMax, s.RetxMin))
 	s.RTTTarget = s.RTTTarget.Unmap()
 	switch {
 	case s.RetxMin < 0 || s.RetxMax < 0 || s.RetxMax > tunnel.MaxRetx:
 		return s, failure(ErrConfig, "the retransmission limit must be from 0 to %d", tunnel.MaxRetx)
 	case s.RetxMin > s.RetxMax:
 		return s, failure(ErrConfig, "--retx-min %d is above --retx-max %d; change one of them", s.RetxMin, s.RetxMax)
-	case s.MTU != 0 && s.MTU < minMTU:
-		return s, failure(ErrConfig, "an MTU of %d is too small; give at least %d, or 0 for no ceiling", s.MTU, minMTU)
+	case s.MTU != 0 && s.MTU < defaults.MinMTU:
+		return s, failure(ErrConfig, "an MTU of %d is too small; give at least %d, or 0 for no ceiling", s.MTU, defaults.MinMTU)
 	case s.RTTTarget.IsValid() && !s.RTTTarget.IsGlobalUnicast():
 		return s, failure(ErrConfig, "%v cannot be reached through a tunnel; give --rtt-target a host beyond the proxy", s.RTTTarget)
 	case s.KillSwitch && userspace:

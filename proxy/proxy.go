@@ -22,6 +22,7 @@ import (
 
 	"github.com/tunnelctl/tunnelctl/internal/carrier"
 	"github.com/tunnelctl/tunnelctl/internal/config"
+	"github.com/tunnelctl/tunnelctl/internal/defaults"
 	"github.com/tunnelctl/tunnelctl/internal/drop"
 	"github.com/tunnelctl/tunnelctl/internal/lease"
 	"github.com/tunnelctl/tunnelctl/internal/tunnel"
@@ -111,7 +112,7 @@ func (p *Proxy) start(cfg *Config) (err error) {
 	if err := cfg.check(); err != nil {
 		return config.Errorf("%w", err)
 	}
-	if err := p.openSockets(cmp.Or(cfg.Listen, ":443")); err != nil {
+	if err := p.openSockets(cmp.Or(cfg.Listen, defaults.Listen)); err != nil {
 		return err
 	}
 	if p.keys, err = openKeyring(cfg, p.log); err != nil {

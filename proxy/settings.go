@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/tunnelctl/tunnelctl/internal/defaults"
 	"github.com/tunnelctl/tunnelctl/internal/lease"
 	"github.com/tunnelctl/tunnelctl/internal/policy"
 	"github.com/tunnelctl/tunnelctl/internal/tunnel"
@@ -15,14 +16,8 @@ import (
 )
 
 const (
-	defaultMaxTunnels        = 4096
-	defaultMaxTunnelsPerUser = 64
-	defaultHandshakeRate     = 200
-	defaultRetxMax           = 16
-
 	maxRoutes = 4096
 	maxListed = 16 // resolvers, domains of each kind, NAT64 prefixes
-	minMTU    = 576
 )
 
 var defaultPools = []netip.Prefix{netip.MustParsePrefix("100.96.0.0/16"), netip.MustParsePrefix("fd6b:9c1e:47d2::/64")}
@@ -56,8 +51,8 @@ func (s *Settings) check() error {
 		return errors.New("a limit cannot be negative")
 	case s.RetxMax > tunnel.MaxRetx:
 		return fmt.Errorf("the retransmission limit can be at most %d", tunnel.MaxRetx)
-	case s.MTU != 0 && s.MTU < minMTU:
-		return fmt.Errorf("an MTU of %d is under the least, %d", s.MTU, minMTU)
+	case s.MTU != 0 && s.MTU < defaults.MinMTU:
+		return fmt.Errorf("an MTU of %d is under the least, %d", s.MTU, defaults.MinMTU)
 	}
 	for _, route := range s.Routes {
 		if !route.IsValid() || route != route.Masked() || route.Addr().Is4In6() {
@@ -100,10 +95,10 @@ func (s Settings) withDefaults() Settings {
 	s.Routes, s.DNS, s.PREF64 = slices.Clone(s.Routes), slices.Clone(s.DNS), slices.Clone(s.PREF64)
 	s.DNSDomains, s.SearchDomains = domains(s.DNSDomains), domains(s.SearchDomains)
 	s.Extensions = slices.Clone(s.Extensions)
-	s.MaxTunnels = cmp.Or(s.MaxTunnels, defaultMaxTunnels)
-	s.MaxTunnelsPerUser = cmp.Or(s.MaxTunnelsPerUser, defaultMaxTunnelsPerUser)
-	s.HandshakeRate = cmp.Or(s.HandshakeRate, defaultHandshakeRate)
-	s.RetxMax = max(cmp.Or(s.RetxMax, defaultRetxMax), 0)
+	s.MaxTunnels = cmp.Or(s.MaxTunnels, defaults.MaxTunnels)
+	s.MaxTunnelsPerUser = cmp.Or(s.MaxTunnelsPerUser, defaults.MaxTunnelsPerUser)
+	s.HandshakeRate = cmp.Or(s.HandshakeRate, defaults.HandshakeRate)
+	s.RetxMax = max(cmp.Or(s.RetxMax, defaults.RetxMax), 0)
 	if s.NoDNS {
 		s.DNS = nil
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/tunnelctl/tunnelctl/internal/config"
+	"github.com/tunnelctl/tunnelctl/internal/wire"
 )
 
 var (
@@ -35,5 +36,5 @@ func ParseEndpoint(s string) (string, error) {
 
 // Template returns the default URI template (RFC 9484, section 3) of a proxy at endpoint.
 func Template(endpoint string) string {
-	return "https://" + endpoint + "/.well-known/masque/ip/{target}/{ipproto}/"
+	return "https://" + endpoint + wire.DefaultPath
 }

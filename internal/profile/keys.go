@@ -15,17 +15,16 @@ import (
 
 	"github.com/tunnelctl/tunnelctl/client"
 	"github.com/tunnelctl/tunnelctl/internal/config"
+	"github.com/tunnelctl/tunnelctl/internal/defaults"
 	"github.com/tunnelctl/tunnelctl/internal/invite"
+	"github.com/tunnelctl/tunnelctl/internal/tunnel"
 	"github.com/tunnelctl/tunnelctl/internal/wire"
 )
 
 const (
-	maxRetx        = 64
-	defaultRetxMax = 16
-	minMTU         = 576
-	defaultSOCKS5  = ":1080"
-	retxAuto       = "auto"
-	off            = "off"
+	defaultSOCKS5 = ":1080"
+	retxAuto      = "auto"
+	off           = "off"
 )
 
 // variables is what the keys are parsed into: a client.Config, and beside it
@@ -37,17 +36,18 @@ type variables struct {
 	pacing, resequence, fairQueue, tunOffload bool
 }
 
-func defaults() *variables {
+func newVariables() *variables {
 	v := &variables{transport: string(client.Auto), retx: retxAuto, pacing: true, resequence: true, fairQueue: true, tunOffload: true}
-	v.RetxMax = defaultRetxMax
+	v.RetxMax = defaults.RetxMax
 	return v
 }
 
 // Keys lists every flag of "up" and key of a profile file, with its default.
-func Keys() config.Settings { return slices.Concat(defaults().keys(), sourceKeys()) }
+func Keys() config.Settings { return slices.Concat(newVariables().keys(), sourceKeys()) }
 
 // keys lists what a Profile may hold. None of them names a file to read.
 func (v *variables) keys() config.Settings {
+	extensions := tunnel.Extensions(tunnel.AllExtensions).Names()
 	return config.Settings{
 		{Key: "endpoint", Arg: "HOST:PORT", Value: config.URLs(&v.Endpoints, parseEndpoint),
 			Help: "the proxy, as HOST:PORT or an https URI template; of several, the fastest is used"},
@@ -71,15 +71,15 @@ func (v *variables) keys() config.Settings {
 		{Key: "ipproto", Arg: "N", Value: config.String(&v.IPProto), Help: "ask the proxy for a tunnel for this IP protocol only"},
 
 		{Key: "retx", Arg: "auto|off|N", Live: true, Value: config.Scalar(&v.retx, parseRetx, config.Text), Help: "how often to resend a lost packet"},
-		{Key: "retx-min", Arg: "N", Live: true, Value: config.Int(&v.RetxMin, 0, maxRetx), Help: "the lowest limit that auto chooses"},
-		{Key: "retx-max", Arg: "N", Live: true, Value: config.Int(&v.RetxMax, 0, maxRetx), Help: "the highest limit that auto chooses"},
+		{Key: "retx-min", Arg: "N", Live: true, Value: config.Int(&v.RetxMin, 0, tunnel.MaxRetx), Help: "the lowest limit that auto chooses"},
+		{Key: "retx-max", Arg: "N", Live: true, Value: config.Int(&v.RetxMax, 0, tunnel.MaxRetx), Help: "the highest limit that auto chooses"},
 		{Key: "rtt-target", Arg: "ADDR", Live: true, Value: config.Addr(&v.RTTTarget), Help: "ping this host to measure the round trip beyond the proxy"},
 		{Key: "mtu", Arg: "BYTES", Live: true, Value: config.Number(&v.MTU, parseMTU), Help: "a ceiling for the tunnel's MTU; 0 or auto for none"},
 		{Key: "pacing", Live: true, Value: config.Bool(&v.pacing), Help: "pace by measured delay; off leaves it to QUIC's Reno"},
 		{Key: "resequence", Live: true, Value: config.Bool(&v.resequence), Help: "put repaired packets back in order"},
 		{Key: "fair-queue", Live: true, Value: config.Bool(&v.fairQueue), Help: "give each flow its own queue"},
-		{Key: "extensions", Arg: "LIST|none", Value: config.Keywords(&v.Extensions, "ping", "timestamp", "retrans", "feedback", "transport-info", "none"),
-			Help: "offer only these of ping, timestamp, retrans, feedback, transport-info"},
+		{Key: "extensions", Arg: "LIST|none", Value: config.Keywords(&v.Extensions, append(extensions, "none")...),
+			Help: "offer only these of " + strings.Join(extensions, ", ")},
 		{Key: "interface", Arg: "NAME", Value: config.String(&v.Interface), Help: "the name of the tunnel device"},
 		{Key: "tun-offload", Value: config.Bool(&v.tunOffload), Help: "move packets to and from the device in batches"},
 
@@ -142,9 +142,9 @@ func parseRetx(s string) (string, error) {
 	case off, "false", "no":
 		return off, nil
 	}
-	n, err := config.ParseInt(s, 0, maxRetx)
+	n, err := config.ParseInt(s, 0, tunnel.MaxRetx)
 	if err != nil {
-		return "", fmt.Errorf("%q is not auto, off or a number from 0 to %d", s, maxRetx)
+		return "", fmt.Errorf("%q is not auto, off or a number from 0 to %d", s, tunnel.MaxRetx)
 	}
 	return strconv.Itoa(n), nil
 }
@@ -153,7 +153,7 @@ func parseMTU(s string) (int, error) {
 	if s == "0" || strings.EqualFold(s, "auto") {
 		return 0, nil
 	}
-	return config.ParseInt(s, minMTU, 65535)
+	return config.ParseInt(s, defaults.MinMTU, 65535)
 }
 
 func parseHeader(s string) (string, error) {

@@ -36,7 +36,7 @@ func (p Profile) Fixed() []string {
 }
 
 func liveKeys() config.Settings {
-	return defaults().keys().Where(func(s config.Setting) bool { return s.Live })
+	return newVariables().keys().Where(func(s config.Setting) bool { return s.Live })
 }
 
 func has(keys config.Settings, key string) bool {
@@ -50,7 +50,7 @@ func (p Profile) Userspace() bool {
 }
 
 func (p Profile) parse() (*variables, error) {
-	v := defaults()
+	v := newVariables()
 	keys := v.keys()
 	// Only a file's spelling is forgiven: rules about a key must not miss it under another.
 	for key := range p {

@@ -230,7 +230,7 @@ func FuzzProfile(f *testing.F) {
 	f.Add("endpoint = ['a.example', 'https://b.example/{target}']\ndns = off\nretx = 3\nheader = 'A: b'")
 	f.Add("endpoint = a.example\nuserspace = on\nforward = udp:53:10.0.0.1:53")
 	f.Fuzz(func(t *testing.T, text string) {
-		values, err := defaults().keys().ParseText(text, "f", "") // without the keys that would open files
+		values, err := newVariables().keys().ParseText(text, "f", "") // without the keys that would open files
 		if err == nil {
 			_, err = Profile(values).Config()
 		}

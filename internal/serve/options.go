@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tunnelctl/tunnelctl/internal/config"
+	"github.com/tunnelctl/tunnelctl/internal/defaults"
 	"github.com/tunnelctl/tunnelctl/internal/tunnel"
 	"github.com/tunnelctl/tunnelctl/proxy"
 )
@@ -27,8 +28,9 @@ type options struct {
 
 func newOptions() *options {
 	o := &options{nat: true, offload: true, pacing: true, resequence: true, fairQueue: true}
-	o.Listen, o.Drain = ":443", 5*time.Second
-	o.MaxTunnels, o.MaxTunnelsPerUser, o.HandshakeRate, o.RetxMax = 4096, 64, 200, 16
+	o.Listen, o.Drain = defaults.Listen, 5*time.Second
+	o.MaxTunnels, o.MaxTunnelsPerUser = defaults.MaxTunnels, defaults.MaxTunnelsPerUser
+	o.HandshakeRate, o.RetxMax = defaults.HandshakeRate, defaults.RetxMax
 	return o
 }
 
