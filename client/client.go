@@ -11,6 +11,7 @@ import (
 	"sync"
 
 	"github.com/tunnelctl/tunnelctl/internal/drop"
+	"github.com/tunnelctl/tunnelctl/internal/wake"
 )
 
 // Client is one tunnel. It is safe for concurrent use.
@@ -27,21 +28,9 @@ type Client struct {
 	cancel   context.CancelFunc
 	workers  sync.WaitGroup
 	changes  chan change
-	moved    signal
+	moved    wake.Signal
 	closing  sync.Once
 	closeErr error
-}
-
-// A signal wakes one goroutine. Raising it twice is the same as once.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
 }
 
 // Start makes the device and begins to connect. It fails only for a bad Config,
@@ -54,7 +43,7 @@ func start(cfg Config, open func(*Client) (host, error)) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{plan: p, drops: new(drop.Counters), board: newBoard(p.Logger), changes: make(chan change), moved: newSignal()}
+	c := &Client{plan: p, drops: new(drop.Counters), board: newBoard(p.Logger), changes: make(chan change), moved: wake.New()}
 	c.id = strconv.Quote(rand.Text())
 	if c.host, err = open(c); err != nil {
 		return nil, err
@@ -137,7 +126,7 @@ func (c *Client) Status() Status {
 
 // NetworkChanged makes the Client check its path now, and move if it must. Unless
 // it was given a Device or sockets, a Client learns of changes by itself.
-func (c *Client) NetworkChanged() { c.moved.raise() }
+func (c *Client) NetworkChanged() { c.moved.Raise() }
 
 // DialContext connects through the tunnel, in userspace mode. Names are
 // resolved through the tunnel too.

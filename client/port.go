@@ -10,6 +10,7 @@ import (
 	"github.com/tunnelctl/tunnelctl/internal/drop"
 	"github.com/tunnelctl/tunnelctl/internal/packet"
 	"github.com/tunnelctl/tunnelctl/internal/tunnel"
+	"github.com/tunnelctl/tunnelctl/internal/wake"
 	"github.com/tunnelctl/tunnelctl/tun"
 )
 
@@ -34,7 +35,7 @@ type port struct {
 	filter atomic.Pointer[filter] // nil until there is an address
 	tunnel atomic.Pointer[tunnel.Tunnel]
 
-	troubled signal // the device has broken, or works again
+	troubled wake.Signal // the device has broken, or works again
 	icmp     *rate.Limiter
 	scratch  []byte // the reader's
 }
@@ -52,7 +53,7 @@ type device struct {
 }
 
 func newPort(h host, drops *drop.Counters) *port {
-	return &port{host: h, drops: drops, troubled: newSignal(), icmp: rate.NewLimiter(icmpRate, icmpRate)}
+	return &port{host: h, drops: drops, troubled: wake.New(), icmp: rate.NewLimiter(icmpRate, icmpRate)}
 }
 
 func (p *port) open() error {
@@ -65,7 +66,7 @@ func (p *port) open() error {
 	go func() {
 		d.readErr = tunnel.ReadDevice(d.Device, p.drops, p.forward)
 		close(d.readerDone)
-		p.troubled.raise()
+		p.troubled.Raise()
 	}()
 	return nil
 }
@@ -136,7 +137,7 @@ func (p *port) write(packets [][]byte) error {
 	}
 	err := d.Write(packets)
 	if (err != nil || d.failures.Load() != 0) && d.record(err) {
-		p.troubled.raise()
+		p.troubled.Raise()
 	}
 	return err
 }

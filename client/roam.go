@@ -75,7 +75,7 @@ func (r *roaming) leave() {
 // the proxy alone, and then a PING is all that they cost.
 func (k *keeper) networkChanged(ctx context.Context) {
 	if k.search != nil {
-		k.search.hurry.raise()
+		k.search.hurry.Raise()
 	}
 	s := k.current
 	if s == nil {

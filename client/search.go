@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tunnelctl/tunnelctl/internal/carrier"
+	"github.com/tunnelctl/tunnelctl/internal/wake"
 )
 
 const (
@@ -37,17 +38,17 @@ type search struct {
 
 	cancel context.CancelFunc
 	turn   chan struct{} // full while a tunnel is being asked for
-	hurry  signal        // the network has changed: try again now
+	hurry  wake.Signal   // the network has changed: try again now
 
 	opened   chan *session
-	failed   chan error // of each attempt
-	released signal     // turn has emptied
+	failed   chan error  // of each attempt
+	released wake.Signal // turn has emptied
 }
 
 func (c *Client) startSearch(ctx context.Context, w wish, upgrade bool) *search {
 	s := &search{
-		c: c, wish: w, upgrade: upgrade, turn: make(chan struct{}, 1), hurry: newSignal(),
-		opened: make(chan *session), failed: make(chan error), released: newSignal(),
+		c: c, wish: w, upgrade: upgrade, turn: make(chan struct{}, 1), hurry: wake.New(),
+		opened: make(chan *session), failed: make(chan error), released: wake.New(),
 	}
 	ctx, s.cancel = context.WithCancel(ctx)
 	c.workers.Go(func() {
@@ -233,6 +234,6 @@ func (s *search) claim(ctx context.Context, l link) error {
 		}
 	}
 	<-s.turn
-	s.released.raise()
+	s.released.Raise()
 	return err
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/tunnelctl/tunnelctl/internal/carrier"
 	"github.com/tunnelctl/tunnelctl/internal/tunnel"
+	"github.com/tunnelctl/tunnelctl/internal/wake"
 	"github.com/tunnelctl/tunnelctl/internal/wire"
 )
 
@@ -44,7 +45,7 @@ type session struct {
 	scope netip.Prefix
 
 	end     context.CancelFunc
-	updated signal // the grant or the path has changed
+	updated wake.Signal // the grant or the path has changed
 	done    chan struct{}
 	err     error // valid once done is closed
 
@@ -65,12 +66,12 @@ func (c *Client) openSession(ctx context.Context, l link, w wish) (*session, err
 	}
 	s := &session{
 		link: l, sites: acceptedSites(c.plan.Advertise, response), scope: c.plan.scope.Prefix,
-		updated: newSignal(), done: make(chan struct{}),
+		updated: wake.New(), done: make(chan struct{}),
 	}
 	s.proxyInfo.Store(terms.Peer)
 	s.tunnel = tunnel.New(stream, tunnel.Config{
 		Terms: terms, Settings: w.settings, Drops: c.drops,
-		Admit: c.port.admit, Deliver: c.port.write, Capsule: s.handle, Changed: s.updated.raise,
+		Admit: c.port.admit, Deliver: c.port.write, Capsule: s.handle, Changed: s.updated.Raise,
 	})
 	opening := []wire.Capsule{s.requests.first(w.addresses, s.scope)}
 	if len(s.sites) > 0 {
@@ -191,7 +192,7 @@ func (s *session) handle(capsule wire.Capsule) error {
 	if len(again) > 0 {
 		s.tunnel.SendCapsules(wire.AddressRequest{Addresses: again})
 	}
-	s.updated.raise()
+	s.updated.Raise()
 	return err
 }
 

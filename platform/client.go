@@ -65,7 +65,7 @@ func startClient(k *keeper, host clientHost) (*Client, error) {
 	maps.Copy(c.known, k.journal.Hosts)
 	err := errors.Join(c.undo(true), k.journal.save())
 	if err == nil {
-		err = host.watch(k.notify)
+		err = host.watch(k.notices.Raise)
 	}
 	if err == nil {
 		c.uplinks, err = host.uplinks()

@@ -112,7 +112,7 @@ func TestKeeperBoundsItsChecks(t *testing.T) {
 		k, checks := newKeeper(nil, newJournal(t, t.TempDir(), "")), 0
 		k.watch(func() { checks++ }, func() { t.Error("woke without sleeping") })
 		for range 10_000 {
-			k.notify()
+			k.notices.Raise()
 			time.Sleep(time.Millisecond)
 		}
 		check(t, k.stop(func() error { return nil }))

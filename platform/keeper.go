@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/tunnelctl/tunnelctl/internal/wake"
 )
 
 const (
@@ -53,7 +55,7 @@ func (p *pass) note(part string) {
 // system gives notice of a change. Notices carry no detail, so none can be lost.
 type keeper struct {
 	log      *slog.Logger
-	notices  chan struct{}
+	notices  wake.Signal
 	done     chan struct{}
 	running  sync.WaitGroup
 	warnings atomic.Pointer[[]string]
@@ -69,18 +71,11 @@ func newKeeper(log *slog.Logger, j *journal) *keeper {
 	k := &keeper{
 		log:     cmp.Or(log, slog.New(slog.DiscardHandler)),
 		journal: j,
-		notices: make(chan struct{}, 1),
+		notices: wake.New(),
 		done:    make(chan struct{}),
 	}
 	k.warnings.Store(new([]string))
 	return k
-}
-
-func (k *keeper) notify() {
-	select {
-	case k.notices <- struct{}{}:
-	default:
-	}
 }
 
 // watch calls check when the host may have changed, and woke after sleep, until stop.

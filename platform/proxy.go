@@ -39,7 +39,7 @@ func OpenProxy(opts Options) (*Proxy, error) {
 	}
 	k := newKeeper(opts.Logger, j)
 	if err = errors.Join(host.undo(), j.save()); err == nil {
-		err = host.watch(k.notify)
+		err = host.watch(k.notices.Raise)
 	}
 	if err != nil {
 		host.close()
@@ -72,7 +72,7 @@ func (p *Proxy) Close() error {
 // it returns, and after each change until stop is called. It needs no privilege.
 func WatchAddresses(update func([]netip.Addr)) (stop func(), err error) {
 	k := newKeeper(nil, nil)
-	unsubscribe, err := watchAddressChanges(k.notify)
+	unsubscribe, err := watchAddressChanges(k.notices.Raise)
 	if err != nil {
 		return nil, fmt.Errorf("watch the host's addresses: %w", err)
 	}

@@ -7,27 +7,16 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/tunnelctl/tunnelctl/internal/lease"
+	"github.com/tunnelctl/tunnelctl/internal/wake"
 )
 
 // leaseRefresh is how often the leases are written although nothing has changed:
 // to keep those in use from running out, and to try again after a failure.
 const leaseRefresh = time.Hour
 
-// A signal asks for a chore that is too slow to do under a lock.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
-// serve does the chore after each raise until ctx ends: at once, but about once
-// a second if clients keep asking.
-func (s signal) serve(ctx context.Context, chore func()) {
+// onDemand does a chore that is too slow for a lock each time that s is raised,
+// until ctx ends: at once, but about once a second if clients keep asking.
+func onDemand(ctx context.Context, s wake.Signal, chore func()) {
 	limiter := rate.NewLimiter(1, 5)
 	for limiter.Wait(ctx) == nil {
 		select {
@@ -62,7 +51,7 @@ func (p *Proxy) review(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-seldom.C:
-			p.leasesChanged.raise()
+			p.leasesChanged.Raise()
 		case <-often.C:
 			p.keys.refresh()
 			p.users.refresh(true)

@@ -26,6 +26,7 @@ import (
 	"github.com/tunnelctl/tunnelctl/internal/drop"
 	"github.com/tunnelctl/tunnelctl/internal/lease"
 	"github.com/tunnelctl/tunnelctl/internal/tunnel"
+	"github.com/tunnelctl/tunnelctl/internal/wake"
 	"github.com/tunnelctl/tunnelctl/platform"
 	"github.com/tunnelctl/tunnelctl/tun"
 )
@@ -63,7 +64,7 @@ type Proxy struct {
 	owners atomic.Pointer[bart.Table[*session]] // of leased addresses and of sites
 	drops  drop.Counters                        // of packets that belong to no tunnel
 
-	leasesChanged, sitesChanged signal
+	leasesChanged, sitesChanged wake.Signal
 	leasesUnsaved               bool           // the last write failed; for saveLeases alone
 	handlers                    sync.WaitGroup // one for each session
 
@@ -91,8 +92,8 @@ func Listen(cfg Config) (*Proxy, error) {
 		udp:           cfg.PacketConn,
 		tcp:           cfg.Listener,
 		device:        cfg.Device,
-		leasesChanged: newSignal(),
-		sitesChanged:  newSignal(),
+		leasesChanged: wake.New(),
+		sitesChanged:  wake.New(),
 		sessions:      map[string][]*session{},
 		counted:       map[*session]struct{}{},
 		lookups:       map[string]int{},
@@ -196,8 +197,8 @@ func (p *Proxy) Serve(ctx context.Context) error {
 	}
 	var chores sync.WaitGroup
 	chores.Go(func() { p.review(running) })
-	chores.Go(func() { p.leasesChanged.serve(running, p.saveLeases) })
-	chores.Go(func() { p.sitesChanged.serve(running, p.publishSites) })
+	chores.Go(func() { onDemand(running, p.leasesChanged, p.saveLeases) })
+	chores.Go(func() { onDemand(running, p.sitesChanged, p.publishSites) })
 
 	select {
 	case <-ctx.Done():

@@ -93,7 +93,7 @@ func (p *Proxy) seat(s *session, wishes []netip.Prefix) *refusal {
 	p.sessions[s.name] = append(p.sessions[s.name], s)
 	p.open++
 	s.seated = true
-	p.leasesChanged.raise()
+	p.leasesChanged.Raise()
 	return nil
 }
 

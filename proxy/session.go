@@ -174,5 +174,5 @@ func (s *session) moveTo(wish netip.Addr) {
 	p.pool.Release(held.Addr(), now)
 	*held = policy.Single(wish)
 	p.setOwner(*held, s)
-	p.leasesChanged.raise()
+	p.leasesChanged.Raise()
 }

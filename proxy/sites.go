@@ -88,7 +88,7 @@ func (s *session) setSites(sites []netip.Prefix) {
 		}
 	}
 	s.sites = sites
-	p.sitesChanged.raise()
+	p.sitesChanged.Raise()
 }
 
 // publishSites tells the other clients and the host which sites there are.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/tunnelctl/tunnelctl/internal/drop"
 	"github.com/tunnelctl/tunnelctl/internal/ring"
+	"github.com/tunnelctl/tunnelctl/internal/wake"
 )
 
 const (
@@ -37,14 +38,14 @@ type link struct {
 	mu       sync.Mutex
 	queue    ring.Ring[*stack.PacketBuffer]
 	room     chan struct{} // if not nil, closed when the queue is no longer busy
-	readable chan struct{}
+	readable wake.Signal
 	done     chan struct{}
 
 	cutter cutter // the reader's
 }
 
 func newLink(drops *drop.Counters) *link {
-	l := &link{drops: drops, readable: make(chan struct{}, 1), done: make(chan struct{})}
+	l := &link{drops: drops, readable: wake.New(), done: make(chan struct{})}
 	l.mtu.Store(MaxMTU)
 	return l
 }
@@ -89,10 +90,7 @@ func (l *link) push(p *stack.PacketBuffer) {
 		l.drops.Add(drop.QueueFull, 1)
 	default:
 		l.queue.Push(p.IncRef())
-		select {
-		case l.readable <- struct{}{}:
-		default:
-		}
+		l.readable.Raise()
 	}
 }
 

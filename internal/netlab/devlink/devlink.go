@@ -8,6 +8,7 @@ import (
 
 	"github.com/tunnelctl/tunnelctl/internal/netlab"
 	"github.com/tunnelctl/tunnelctl/internal/packet"
+	"github.com/tunnelctl/tunnelctl/internal/wake"
 	"github.com/tunnelctl/tunnelctl/tun"
 )
 
@@ -55,8 +56,8 @@ type Distant struct {
 
 // Behind puts dev at the far end of a link, and takes over closing it.
 func Behind(dev tun.Device, cfg netlab.Config) *Distant {
-	w := &wire{done: make(chan struct{}), wake: [2]chan struct{}{make(chan struct{}, 1), make(chan struct{}, 1)}}
-	w.link = netlab.NewLink(cfg, func() { w.nudge(netlab.Up); w.nudge(netlab.Down) })
+	w := &wire{done: make(chan struct{}), wake: [2]wake.Signal{wake.New(), wake.New()}}
+	w.link = netlab.NewLink(cfg, func() { w.wake[netlab.Up].Raise(); w.wake[netlab.Down].Raise() })
 	return &Distant{end{w, netlab.Down, netlab.Up}, w.link, Join(end{w, netlab.Up, netlab.Down}, dev)}
 }
 
@@ -68,16 +69,9 @@ func (d *Distant) Close() error {
 
 type wire struct {
 	link *netlab.Link
-	wake [2]chan struct{}
+	wake [2]wake.Signal
 	done chan struct{}
 	once sync.Once
-}
-
-func (w *wire) nudge(d netlab.Direction) {
-	select {
-	case w.wake[d] <- struct{}{}:
-	default:
-	}
 }
 
 // end is one end of a wire, as a tun.Device.
@@ -99,7 +93,7 @@ func (e end) Write(packets [][]byte) error {
 	for _, p := range packets {
 		e.w.link.Offer(now, e.out, netlab.IPPacket(p))
 	}
-	e.w.nudge(e.out)
+	e.w.wake[e.out].Raise()
 	return nil
 }
 
