@@ -13,6 +13,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/tunnelctl/tunnelctl/internal/resolvconf"
 	"github.com/tunnelctl/tunnelctl/platform/internal/splitdns"
 )
 
@@ -31,7 +32,7 @@ type linuxDNS struct {
 }
 
 func newLinuxDNS(j *journal) linuxDNS {
-	return linuxDNS{journal: j, file: resolvFile{resolvConfPath, j}}
+	return linuxDNS{journal: j, file: resolvFile{resolvconf.Path, j}}
 }
 
 func (d *linuxDNS) apply(want DNS, link netlink.Link, p *pass) error {
@@ -49,7 +50,7 @@ func (d *linuxDNS) apply(want DNS, link netlink.Link, p *pass) error {
 		d.resolved.revert()
 	}
 	// Programs that read resolv.conf themselves may not be asking resolved.
-	viaResolved := slices.Equal(nameservers(d.file.original()), []netip.Addr{resolvedStub})
+	viaResolved := slices.Equal(resolvconf.Nameservers(d.file.original()), []netip.Addr{resolvedStub})
 	if viaResolved && d.resolved.link != 0 {
 		return d.undoFiles()
 	}
@@ -118,7 +119,7 @@ func (d *linuxDNS) setResolvconf(servers []netip.Addr, search []string, p *pass)
 	entry := resolvLines(servers, search, nil)
 	if entry == d.entry {
 		// The file may name a local cache, which resolvconf tells of our servers.
-		named := nameservers(readText(d.file.path))
+		named := resolvconf.Nameservers(readText(d.file.path))
 		if slices.Contains(named, servers[0]) || len(named) > 0 && named[0].IsLoopback() {
 			return nil
 		}
@@ -142,7 +143,7 @@ func (d *linuxDNS) setResolvconf(servers []netip.Addr, search []string, p *pass)
 // hostServers are those that resolv.conf would name without us.
 func (d *linuxDNS) hostServers() []netip.Addr {
 	if d.journal.Resolvconf == "" {
-		return nameservers(d.file.original())
+		return resolvconf.Nameservers(d.file.original())
 	}
 	var text strings.Builder
 	entries, _ := filepath.Glob("/run/resolvconf/[ik]*/*") // interface, interfaces or keys, by version
@@ -151,7 +152,7 @@ func (d *linuxDNS) hostServers() []netip.Addr {
 			text.WriteString(readText(path) + "\n")
 		}
 	}
-	return nameservers(text.String())
+	return resolvconf.Nameservers(text.String())
 }
 
 // stubUpstreams leaves out the local caches that take their own servers from
@@ -176,7 +177,7 @@ func (d *linuxDNS) outsideServers() []netip.Addr {
 	if !slices.ContainsFunc(servers, netip.Addr.IsLoopback) {
 		return servers
 	}
-	behind := nameservers(readText("/run/systemd/resolve/resolv.conf") + "\n" + readText("/run/NetworkManager/no-stub-resolv.conf"))
+	behind := resolvconf.Nameservers(readText("/run/systemd/resolve/resolv.conf") + "\n" + readText("/run/NetworkManager/no-stub-resolv.conf"))
 	behind = slices.DeleteFunc(behind, func(a netip.Addr) bool { return a.IsLoopback() || slices.Contains(d.servers, a) })
 	return append(behind, servers...)
 }

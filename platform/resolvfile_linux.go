@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/tunnelctl/tunnelctl/internal/resolvconf"
 )
 
 // Our part of resolv.conf lies between these lines. Only a file with the first is undone.
@@ -122,12 +124,12 @@ func (f resolvFile) set(servers []netip.Addr, search []string, p *pass) error {
 	}
 	original := f.original()
 	search = slices.Clone(search)
-	for _, domain := range resolvValues(original, "search", "domain") {
+	for _, domain := range resolvconf.Values(original, "search", "domain") {
 		if !slices.Contains(search, domain) {
 			search = append(search, domain)
 		}
 	}
-	want := resolvBegin + resolvLines(servers, search, resolvValues(original, "options")) + resolvEnd
+	want := resolvBegin + resolvLines(servers, search, resolvconf.Values(original, "options")) + resolvEnd
 	if string(now.Content) == want {
 		return nil
 	}
@@ -187,4 +189,10 @@ func overwrite(path string, content []byte, oldSize int) error {
 		err = file.Truncate(int64(len(content)))
 	}
 	return errors.Join(err, file.Close())
+}
+
+// readText returns a file's content, or "" if it cannot be read.
+func readText(path string) string {
+	data, _ := os.ReadFile(path)
+	return string(data)
 }

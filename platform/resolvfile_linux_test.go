@@ -6,6 +6,8 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+
+	"github.com/tunnelctl/tunnelctl/internal/resolvconf"
 )
 
 func TestResolvConfIsPutBack(t *testing.T) {
@@ -58,7 +60,7 @@ func TestASecondTunnelWaitsForResolvConf(t *testing.T) {
 	first, second := resolvFile{path, newJournal(t, t.TempDir(), "")}, resolvFile{path, newJournal(t, t.TempDir(), "")}
 	expect := func(err error, server, why string) {
 		t.Helper()
-		if got := readText(path); err != nil || !reflect.DeepEqual(nameservers(got), addresses(server)) {
+		if got := readText(path); err != nil || !reflect.DeepEqual(resolvconf.Nameservers(got), addresses(server)) {
 			t.Fatalf("%s: the file is %q (%v)", why, got, err)
 		}
 	}

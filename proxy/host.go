@@ -17,6 +17,7 @@ import (
 	"github.com/tunnelctl/tunnelctl/internal/carrier"
 	"github.com/tunnelctl/tunnelctl/internal/config"
 	"github.com/tunnelctl/tunnelctl/internal/lease"
+	"github.com/tunnelctl/tunnelctl/internal/resolvconf"
 	"github.com/tunnelctl/tunnelctl/internal/userspace"
 	"github.com/tunnelctl/tunnelctl/internal/wire"
 	"github.com/tunnelctl/tunnelctl/platform"
@@ -91,7 +92,7 @@ func (p *Proxy) openDevice(cfg *Config) error {
 	// The relay is a network stack of its own, so that it needs neither the
 	// host's port 53 nor a hole in the host's firewall.
 	forwarder := userspace.ForwarderConfig{Addresses: gateways(p.pools), UserOf: p.userOf, Drops: &p.drops, Logger: p.log}
-	if resolvers := userspace.HostResolvers(); len(resolvers) > 0 {
+	if resolvers := resolvconf.HostNameservers(); len(resolvers) > 0 {
 		forwarder.DNS = netip.AddrPortFrom(resolvers[0], portDNS)
 		p.relay = userspace.NewForwarder(forwarder)
 	}

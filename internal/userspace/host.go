@@ -17,6 +17,7 @@ import (
 
 	"github.com/tunnelctl/tunnelctl/internal/drop"
 	"github.com/tunnelctl/tunnelctl/internal/netstack"
+	"github.com/tunnelctl/tunnelctl/internal/resolvconf"
 )
 
 const (
@@ -144,7 +145,7 @@ func (h *Host) Configure(n Network) error {
 	if len(n.DNS) == 0 {
 		// A kernel device would carry the queries for these too. One on loopback
 		// would be the proxy's, or else ask outside the tunnel.
-		n.DNS = slices.DeleteFunc(HostResolvers(), netip.Addr.IsLoopback)
+		n.DNS = slices.DeleteFunc(resolvconf.HostNameservers(), netip.Addr.IsLoopback)
 	}
 	h.network.Store(&n)
 	h.names.configure(n.DNS, n.Search)

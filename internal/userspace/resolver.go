@@ -6,7 +6,6 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -181,22 +180,4 @@ func (r *resolver) resolve(ctx context.Context, q question) ([]netip.Addr, error
 	}
 	cache[q] = answer{addrs, time.Now().Add(ttl)}
 	return addrs, nil
-}
-
-// HostResolvers returns the name servers in /etc/resolv.conf.
-func HostResolvers() []netip.Addr {
-	text, _ := os.ReadFile("/etc/resolv.conf") // without the file there are none
-	return nameServers(string(text))
-}
-
-func nameServers(conf string) []netip.Addr {
-	var servers []netip.Addr
-	for line := range strings.Lines(conf) {
-		if fields := strings.Fields(line); len(fields) >= 2 && fields[0] == "nameserver" {
-			if a, err := netip.ParseAddr(fields[1]); err == nil {
-				servers = append(servers, a.Unmap())
-			}
-		}
-	}
-	return servers
 }

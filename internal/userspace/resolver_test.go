@@ -72,13 +72,6 @@ func TestLookupWithNoResolverSaysHowToSetOne(t *testing.T) {
 	}
 }
 
-func TestNameServers(t *testing.T) {
-	got := nameServers("#nameserver 192.0.2.9\r\nnameserver\t192.0.2.1 # home\r\nnameserver\nnameserver x\nnameserver fe80::1%en0")
-	if fmt.Sprint(got) != "[192.0.2.1 fe80::1%en0]" {
-		t.Errorf("got %v", got)
-	}
-}
-
 func FuzzDNSReply(f *testing.F) {
 	request := &dnsmessage.Message{
 		Header:    dnsmessage.Header{ID: 7},
