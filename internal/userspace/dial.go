@@ -1,7 +1,6 @@
 package userspace
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -40,9 +39,15 @@ func (h *Host) DialContext(ctx context.Context, network, address string) (net.Co
 	if err != nil {
 		return nil, err
 	}
-	return race(ctx, addrs, func(ctx context.Context, a netip.Addr) (net.Conn, error) {
+	conn, failures := race(ctx, addrs, attemptDelay, func(ctx context.Context, a netip.Addr) (net.Conn, error) {
 		return h.dialAddr(ctx, protocol, netip.AddrPortFrom(a, port))
-	})
+	}, func(late net.Conn) { _ = late.Close() })
+	for _, err = range failures {
+		if socksCode(err) != socksNoNetwork { // or else another family may have got further
+			break
+		}
+	}
+	return conn, err
 }
 
 // dialFor dials on behalf of a listener. SOCKS5 and forwards cannot tell their
@@ -142,46 +147,4 @@ func embedded(prefix netip.Prefix) (places [4]int) {
 		at++
 	}
 	return places
-}
-
-// race tries addrs in turn, without waiting for a slow one, and returns the
-// first connection made or else the most telling error.
-func race(ctx context.Context, addrs []netip.Addr, dial func(context.Context, netip.Addr) (net.Conn, error)) (net.Conn, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	type result struct {
-		conn net.Conn
-		err  error
-	}
-	results, over := make(chan result), make(chan struct{})
-	defer close(over)
-	var failed error
-	for running := 0; len(addrs) > 0 || running > 0; {
-		var next <-chan time.Time
-		if len(addrs) > 0 {
-			go func(a netip.Addr) {
-				conn, err := dial(ctx, a)
-				select {
-				case results <- result{conn, err}:
-				case <-over:
-					if err == nil {
-						_ = conn.Close()
-					}
-				}
-			}(addrs[0])
-			addrs, running, next = addrs[1:], running+1, time.After(attemptDelay)
-		}
-		select {
-		case r := <-results:
-			if r.err == nil {
-				return r.conn, nil
-			}
-			if running--; socksCode(failed) == socksNoNetwork {
-				failed = nil // another family got further
-			}
-			failed = cmp.Or(failed, r.err)
-		case <-next:
-		}
-	}
-	return nil, failed
 }

@@ -34,36 +34,19 @@ func query(ctx context.Context, dial dialFunc, servers []netip.Addr, q question)
 	}
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
-	type result struct {
-		reply *dnsmessage.Message
-		err   error
-	}
-	servers = servers[:min(len(servers), maxServers)]
-	results := make(chan result, len(servers))
-	var failed error
-	for running := 0; len(servers) > 0 || running > 0; {
-		var next <-chan time.Time
-		if len(servers) > 0 {
-			go func(server netip.AddrPort) {
-				reply, err := ask(ctx, dial, server, q)
-				if err != nil {
-					err = fmt.Errorf("resolver %v: %w", server.Addr(), err)
-				}
-				results <- result{reply, err}
-			}(netip.AddrPortFrom(servers[0], dnsPort))
-			servers, running, next = servers[1:], running+1, time.After(repeatAfter/2)
+	try := func(ctx context.Context, server netip.Addr) (*dnsmessage.Message, error) {
+		reply, err := ask(ctx, dial, netip.AddrPortFrom(server, dnsPort), q)
+		if err != nil {
+			err = fmt.Errorf("resolver %v: %w", server, err)
 		}
-		select {
-		case r := <-results:
-			if r.err == nil {
-				addrs, ttl := addresses(r.reply, q.kind)
-				return addrs, ttl, nil
-			}
-			running, failed = running-1, r.err
-		case <-next:
-		}
+		return reply, err
 	}
-	return nil, 0, failed
+	reply, failures := race(ctx, servers[:min(len(servers), maxServers)], repeatAfter/2, try, func(*dnsmessage.Message) {})
+	if len(failures) > 0 {
+		return nil, 0, failures[len(failures)-1]
+	}
+	addrs, ttl := addresses(reply, q.kind)
+	return addrs, ttl, nil
 }
 
 // ask puts q to one server, over UDP and then, if the reply is cut short, TCP.
