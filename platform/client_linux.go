@@ -141,9 +141,7 @@ func (h *linuxClient) forwardFor(s ClientState, links []netlink.Link, p *pass) e
 	if err := h.enableForwarding(s.Forward, s.Interface, links, p); err != nil {
 		return err
 	}
-	if err := h.ensureTable(h.forwardTable(), h.forwardGuard(s.Interface, links), p); err != nil {
-		p.warnf("this host now also forwards between its other interfaces: %v", err)
-	}
+	h.guardForwarding(s.Interface, links, p)
 	return nil
 }
 

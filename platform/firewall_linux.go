@@ -11,10 +11,9 @@ import (
 )
 
 // Each job has its own table, so that a kernel which lacks what one needs still does the others.
-func (h *linuxClient) fenceTable() nft.Name   { return nft.Inet(h.journal.Firewall) }
-func (h *linuxClient) replyTable() nft.Name   { return nft.Inet(h.journal.Firewall + "-replies") }
-func (h *linuxClient) arpTable() nft.Name     { return nft.ARP(h.journal.Firewall + "-replies") }
-func (h *linuxClient) forwardTable() nft.Name { return nft.Inet(h.journal.Firewall + "-forward") }
+func (h *linuxClient) fenceTable() nft.Name { return nft.Inet(h.journal.Firewall) }
+func (h *linuxClient) replyTable() nft.Name { return nft.Inet(h.journal.Firewall + "-replies") }
+func (h *linuxClient) arpTable() nft.Name   { return nft.ARP(h.journal.Firewall + "-replies") }
 
 // exempt passes what is not going round the tunnel, and the tunnel's own packets.
 func exempt(device string) []nft.Rule {

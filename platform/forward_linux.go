@@ -66,8 +66,16 @@ func (k *kernel) enableForwarding(networks []netip.Prefix, device string, links 
 	return nil
 }
 
-// forwardGuard keeps a host that we made a router from joining its own networks
+func (k *kernel) forwardTable() nft.Name { return nft.Inet(k.journal.Firewall + "-forward") }
+
+// guardForwarding keeps a host that we made a router from joining its own networks
 // to each other. Bridges and tunnels are left to the programs that made them.
+func (k *kernel) guardForwarding(device string, links []netlink.Link, p *pass) {
+	if err := k.ensureTable(k.forwardTable(), k.forwardGuard(device, links), p); err != nil {
+		p.warnf("this host now also forwards between its other interfaces: %v", err)
+	}
+}
+
 func (k *kernel) forwardGuard(device string, links []netlink.Link) nft.Table {
 	changed := func(key string) bool {
 		return slices.ContainsFunc(k.journal.Sysctls, func(c sysctlChange) bool { return c.Key == key })

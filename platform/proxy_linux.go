@@ -22,8 +22,7 @@ func newProxyHost(j *journal) (proxyHost, error) {
 	return linuxProxy{k}, nil
 }
 
-func (h linuxProxy) natTable() nft.Name     { return nft.Inet(h.journal.Firewall + "-nat") }
-func (h linuxProxy) forwardTable() nft.Name { return nft.Inet(h.journal.Firewall + "-forward") }
+func (h linuxProxy) natTable() nft.Name { return nft.Inet(h.journal.Firewall + "-nat") }
 
 func (h linuxProxy) apply(s ProxyState, p *pass) error {
 	links, err := dump(h.netlink.LinkList)
@@ -62,9 +61,7 @@ func (h linuxProxy) apply(s ProxyState, p *pass) error {
 	if err := errors.Join(h.routeSites(link, routes, p), pruneAddresses(), h.enableForwarding(networks, s.Interface, links, p)); err != nil {
 		return err
 	}
-	if err := h.ensureTable(h.forwardTable(), h.forwardGuard(s.Interface, links), p); err != nil {
-		p.warnf("this host now also forwards between its other interfaces: %v", err)
-	}
+	h.guardForwarding(s.Interface, links, p)
 	return nil
 }
 

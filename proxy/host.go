@@ -205,10 +205,10 @@ func sharedAddresses(subnets []netip.Prefix) (addrs []netip.Addr) {
 		if prefix.Addr().BitLen()-prefix.Bits() < 2 {
 			continue
 		}
-		if span := wire.Routes([]netip.Prefix{prefix}, 0)[0]; prefix.Addr().Is4() {
-			addrs = append(addrs, span.EndIP)
+		if prefix.Addr().Is4() {
+			addrs = append(addrs, wire.LastAddr(prefix))
 		} else {
-			addrs = append(addrs, span.StartIP)
+			addrs = append(addrs, prefix.Masked().Addr())
 		}
 	}
 	return addrs

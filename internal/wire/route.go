@@ -107,7 +107,7 @@ func Routes(prefixes []netip.Prefix, protocol uint8) []Route {
 	var routes []Route
 	for _, p := range prefixes {
 		if p.IsValid() {
-			routes = append(routes, Route{StartIP: p.Masked().Addr(), EndIP: lastAddr(p), IPProtocol: protocol})
+			routes = append(routes, Route{StartIP: p.Masked().Addr(), EndIP: LastAddr(p), IPProtocol: protocol})
 		}
 	}
 	return merge(routes)
@@ -168,7 +168,8 @@ func merge(routes []Route) []Route {
 	return merged
 }
 
-func lastAddr(p netip.Prefix) netip.Addr {
+// LastAddr returns the highest address of a valid prefix.
+func LastAddr(p netip.Prefix) netip.Addr {
 	b := p.Addr().AsSlice()
 	for bit := p.Bits(); bit < 8*len(b); bit++ {
 		b[bit/8] |= 0x80 >> (bit % 8)

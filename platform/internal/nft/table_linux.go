@@ -12,6 +12,8 @@ import (
 	"github.com/google/nftables/binaryutil"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/tunnelctl/tunnelctl/internal/wire"
 )
 
 const (
@@ -225,18 +227,9 @@ func intervals(list []netip.Prefix, v IPVersion) []nftables.SetElement {
 		} else {
 			elements = append(elements, nftables.SetElement{Key: p.Addr().AsSlice()})
 		}
-		if end = lastAddress(p).Next(); end.IsValid() {
+		if end = wire.LastAddr(p).Next(); end.IsValid() {
 			elements = append(elements, nftables.SetElement{Key: end.AsSlice(), IntervalEnd: true})
 		}
 	}
 	return elements
-}
-
-func lastAddress(p netip.Prefix) netip.Addr {
-	bytes := p.Addr().AsSlice()
-	for bit := p.Bits(); bit < 8*len(bytes); bit++ {
-		bytes[bit/8] |= 0x80 >> (bit % 8)
-	}
-	addr, _ := netip.AddrFromSlice(bytes)
-	return addr
 }
