@@ -100,42 +100,6 @@ type Config struct {
 	LookupHost func(ctx context.Context, network, host string) ([]netip.Addr, error)
 }
 
-// Settings is the part of a Config that can change while the tunnel runs. The
-// zero value is the default.
-type Settings struct {
-	// Include, if not empty, is what goes through the tunnel, in place of all
-	// that the proxy advertises.
-	Include []netip.Prefix
-	// Exclude stays outside the tunnel.
-	Exclude []netip.Prefix
-	// AllowLAN keeps the host's own networks outside the tunnel.
-	AllowLAN bool
-	// KillSwitch blocks traffic that would go round the tunnel, even after a crash.
-	KillSwitch bool
-
-	// DNS, if not empty, replaces the proxy's resolvers.
-	DNS []netip.Addr
-	// NoDNS leaves the host's resolver settings alone.
-	NoDNS bool
-
-	// RetxMin and RetxMax bound how often a lost datagram is resent; equal values
-	// fix it. A RetxMax of 0 means 16, or RetxMin if that is more. The most is 64.
-	RetxMin, RetxMax int
-	// NoRetx never resends, whatever RetxMin and RetxMax say.
-	NoRetx bool
-	// RTTTarget, if valid, is pinged to measure the round trip beyond the proxy.
-	RTTTarget netip.Addr
-	// MTU, if not 0, is a ceiling for the tunnel's MTU, of at least 576.
-	MTU int
-
-	// NoPacing leaves congestion control to QUIC's Reno.
-	NoPacing bool
-	// NoResequence delivers packets as they arrive.
-	NoResequence bool
-	// NoFairQueue uses one tail-drop queue in place of FQ-CoDel.
-	NoFairQueue bool
-}
-
 // FromInvite returns the Config for the line that "tunnelctl invite add" prints.
 func FromInvite(text string) (Config, error) {
 	inv, err := invite.Parse(text)

@@ -18,11 +18,7 @@ import (
 // OnDemandFlag is the flag of the "daemon" verb that leads to RunOnDemand.
 const OnDemandFlag = "on-demand"
 
-const (
-	logName    = "daemon.log"
-	maxLogSize = 1 << 20
-	readyReply = "ready"
-)
+const readyReply = "ready"
 
 // RunOnDemand is the daemon that "up" starts. starter is a socket to that
 // command: the daemon says there that it is ready, or why not, and does not
@@ -110,26 +106,4 @@ func socketPair() (a, b *os.File, err error) {
 	syscall.CloseOnExec(fds[0])
 	syscall.CloseOnExec(fds[1])
 	return os.NewFile(uintptr(fds[0]), "daemon"), os.NewFile(uintptr(fds[1]), "starter"), nil
-}
-
-// openLog makes the state directory, which others must be able to enter if root's socket is in it.
-func openLog(stateDir string, holdsSocket bool) (*os.File, error) {
-	mode := os.FileMode(0o700)
-	if holdsSocket && os.Geteuid() == 0 {
-		mode = 0o755
-	}
-	if err := os.MkdirAll(stateDir, mode); err != nil {
-		return nil, err
-	}
-	return os.OpenFile(filepath.Join(stateDir, logName), os.O_WRONLY|os.O_CREATE|os.O_APPEND|syscall.O_NOFOLLOW, 0o600)
-}
-
-// CappedLog is a log file, opened for appending, that starts afresh when it passes 1 MiB.
-type CappedLog struct{ File *os.File }
-
-func (l CappedLog) Write(line []byte) (int, error) {
-	if info, err := l.File.Stat(); err == nil && info.Size() > maxLogSize {
-		_ = l.File.Truncate(0) // a long log is better than none
-	}
-	return l.File.Write(line)
 }
