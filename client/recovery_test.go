@@ -415,14 +415,18 @@ func TestSetChangesTheHostOrNothing(t *testing.T) {
 	inLab(t, func(t *testing.T, l *lab) {
 		l.serve(script{})
 		l.up()
+		l.within(10*time.Second, "a large MTU", func() bool { return l.flows() && l.Status().MTU > 1300 })
 		narrow := Settings{Include: prefixes("10.0.0.0/8"), DNS: []netip.Addr{addr("10.0.0.53")}, RetxMin: 3, RetxMax: 3, MTU: 1300}
 		must(t, l.Set(narrow))
+		if status, host := l.Status().MTU, l.machine.state().MTU; status != narrow.MTU || host != narrow.MTU {
+			t.Errorf("when Set returns, the MTU is %d in the status and %d on the host", status, host)
+		}
 		wantList(t, "routes", l.Status().Routes, narrow.Include)
 		wantList(t, "resolvers", l.machine.state().DNS.Servers, narrow.DNS)
 		if l.flows() || !l.ping(inner4, addr("10.1.1.1")) {
 			t.Error("the filter did not follow")
 		}
-		l.within(10*time.Second, "the tunnel to follow", func() bool { return l.Status().RetxLimit == 3 && l.machine.state().MTU == 1300 })
+		l.within(10*time.Second, "the tunnel to follow", func() bool { return l.Status().RetxLimit == 3 })
 
 		l.machine.refuseWith(func(s platform.ClientState) error {
 			return map[bool]error{true: errors.New("no firewall")}[s.KillSwitch]

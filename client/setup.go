@@ -119,6 +119,10 @@ func (k *keeper) set(settings Settings) error {
 	old := k.facts.settings
 	k.facts.settings = settings
 	err := k.applyFacts()
+	if err == nil && settings.MTU != old.MTU {
+		k.readSession() // the tunnel now has another MTU, which the host must follow
+		err = k.applyFacts()
+	}
 	if err != nil {
 		k.facts.settings = old
 		_ = k.applyFacts() // reconcile tries again if this fails too
