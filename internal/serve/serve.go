@@ -10,6 +10,7 @@ import (
 
 	"github.com/tunnelctl/tunnelctl/internal/config"
 	"github.com/tunnelctl/tunnelctl/internal/control"
+	"github.com/tunnelctl/tunnelctl/internal/roster"
 	"github.com/tunnelctl/tunnelctl/proxy"
 )
 
@@ -52,6 +53,9 @@ func (s *Service) Run(ctx context.Context) error {
 		return err
 	}
 	s.Log.Info("serving", "listen", p.Addr(), "pin", p.Pin(), "state_dir", s.StateDir)
+	if users, err := roster.Load(s.StateDir); err == nil && len(users) == 0 {
+		s.Log.Info("nobody can connect yet; run `tunnelctl invite add NAME --endpoint HOST:PORT`")
+	}
 
 	control.Handle(socket, peersRoute, control.Operator, func(context.Context, control.Caller, struct{}) ([]proxy.Peer, error) {
 		return p.Peers(), nil
