@@ -14,13 +14,14 @@ import (
 // Its errors repeat none, since one may be an invite.
 func arguments(required int, names ...string) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
+		verb := strings.TrimPrefix(cmd.CommandPath(), cmd.Root().Name()+" ")
 		switch {
 		case len(args) < required:
-			return fmt.Errorf("%s needs %s", cmd.Name(), strings.Join(names[len(args):required], " and "))
+			return fmt.Errorf("%s needs %s", verb, strings.Join(names[:required], " and "))
 		case len(args) > 0 && len(names) == 0:
-			return fmt.Errorf("%s takes no arguments, only flags", cmd.Name())
+			return fmt.Errorf("%s takes no arguments, only flags", verb)
 		case len(args) > len(names):
-			return fmt.Errorf("%s takes %s, but got %d arguments", cmd.Name(), strings.Join(names, " and "), len(args))
+			return fmt.Errorf("%s takes %s, but got %d arguments", verb, strings.Join(names, " and "), len(args))
 		case slices.Contains(args, ""): // an unset shell variable must not mean "the last tunnel"
 			return fmt.Errorf("%s is empty", names[slices.Index(args, "")])
 		}

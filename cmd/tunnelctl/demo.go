@@ -14,12 +14,12 @@ func demoCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Show the whole product on this machine, with no set-up",
-		Long: `Runs the real client and proxy over an emulated lossy link, and downloads through
+		Long: `Run the real client and proxy over an emulated lossy link, and download through
 their tunnel with the extensions off and then on. It takes about 20 seconds.
 
 As root on Linux it uses TUN devices in network namespaces of its own, and
 otherwise gVisor. It sends nothing to any real network and leaves nothing behind.`,
-		Args: cobra.NoArgs,
+		Args: arguments(0),
 	}
 	cmd.Flags().BoolVar(&options.Userspace, "userspace", false, "use gVisor even as root")
 	asJSON := jsonFlag(cmd)

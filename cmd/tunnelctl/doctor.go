@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tunnelctl/tunnelctl/internal/display"
 	"github.com/tunnelctl/tunnelctl/internal/doctor"
 	"github.com/tunnelctl/tunnelctl/internal/profile"
 )
@@ -41,9 +42,10 @@ there are only warnings.`,
 		if err != nil {
 			return err
 		}
+		style := display.StyleOf(out)
 		report, err := doctor.Run(ctx, subject, func(f doctor.Finding) {
 			if !*asJSON {
-				fmt.Fprint(out, f.Line())
+				fmt.Fprint(out, style.Fold(f.Line(), doctor.DetailColumn))
 			}
 		})
 		switch {
@@ -51,7 +53,7 @@ there are only warnings.`,
 		case *asJSON:
 			err = printJSON(out, report)
 		default:
-			_, err = fmt.Fprint(out, report.Advice())
+			_, err = fmt.Fprint(out, style.Fold(report.Advice(), 0))
 		}
 		if err == nil && !report.OK {
 			err = errors.New("a check failed: " + string(report.Cause))

@@ -32,7 +32,7 @@ func inviteAddCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "add NAME",
 		Short: "Add a user, and print the invite",
-		Long:  "Add a user, and print one line with the endpoints, a bearer token and the proxy's\nkey pin. The line is a secret, and cannot be shown again.",
+		Long:  "Add a user, and print one line with the endpoints, a bearer token and the\nproxy's key pin. The line is a secret, and cannot be shown again.",
 		Example: `  sudo tunnelctl invite add laptop --endpoint vpn.example.net:443 > laptop.invite
   sudo tunnelctl invite add guest --endpoint vpn.example.net --expires 7d
   sudo tunnelctl invite add branch --endpoint vpn.example.net --grant 192.168.20.0/24`,
@@ -82,6 +82,9 @@ func inviteAddCommand(a *app) *cobra.Command {
 		}
 		if err != nil { // nobody has the token, so free the name
 			return errors.Join(fmt.Errorf("cannot print the invite: %w", err), roster.Revoke(a.stateDir(), user.Name))
+		}
+		if display.StyleOf(cmd.ErrOrStderr()).Screen && !*asJSON {
+			fmt.Fprintln(cmd.ErrOrStderr(), "Added. The invite is a secret, and cannot be shown again. Copy it to the client,\nand there run `sudo tunnelctl up FILE`.")
 		}
 		return nil
 	}
@@ -151,8 +154,13 @@ func inviteRevokeCommand(a *app) *cobra.Command {
 		Use:   "revoke NAME",
 		Short: "Remove a user, whose tunnels close within a second",
 		Args:  arguments(1, "NAME"),
-		RunE: func(_ *cobra.Command, args []string) error {
-			return explainStateError(roster.Revoke(a.stateDir(), args[0]))
+		RunE: func(cmd *cobra.Command, args []string) error {
+			a.noteOwnState(cmd)
+			if err := roster.Revoke(a.stateDir(), args[0]); err != nil {
+				return explainStateError(err)
+			}
+			_, err := fmt.Fprintf(cmd.OutOrStdout(), "Revoked %s.\n", config.Printable(args[0]))
+			return err
 		},
 	}
 }

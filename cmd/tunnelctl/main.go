@@ -39,10 +39,12 @@ func main() {
 func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	a := new(app)
 	root := rootCommand(a)
-	root.SetArgs(joinSwitches(root, args))
 	root.SetIn(&input{ctx: ctx, from: stdin, prompt: stderr})
 	root.SetOut(stdout)
 	root.SetErr(stderr)
+	addBuiltIns(root)
+	finish(root)
+	root.SetArgs(joinSwitches(root, args))
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return 0

@@ -27,7 +27,7 @@ func peersCommand(a *app) *cobra.Command {
 		if *asJSON {
 			return printJSON(cmd.OutOrStdout(), peers)
 		}
-		_, err = io.WriteString(cmd.OutOrStdout(), display.Peers(peers, time.Now()))
+		_, err = io.WriteString(cmd.OutOrStdout(), display.Peers(peers, time.Now(), display.StyleOf(cmd.OutOrStdout())))
 		return err
 	}
 	return cmd

@@ -59,7 +59,8 @@ func TestExampleFilesNameRealKeys(t *testing.T) {
 
 func reference() string {
 	root := rootCommand(new(app))
-	root.InitDefaultCompletionCmd()
+	addBuiltIns(root)
+	finish(root)
 	var page strings.Builder
 	fmt.Fprintf(&page, "# Reference\n\nEvery command and flag, the [Profile keys](#profile-keys) and the [Proxy keys](#proxy-keys).\n"+
 		"Generated from the code by `%s`; do not edit.\n", regenerate)
@@ -99,7 +100,7 @@ func writeCommand(page *strings.Builder, cmd *cobra.Command, shown commandsByFla
 		fmt.Fprintf(page, "\n### Examples\n\n  %s\n", strings.ReplaceAll(cmd.Example, "\n", "\n  "))
 	}
 	if !cmd.HasParent() {
-		fmt.Fprintf(page, "\nEvery command takes these flags. Results go to standard output, and logs to standard error.\n"+
+		fmt.Fprintf(page, "\nEvery command takes these flags, but for `--version`. Results go to standard output, and logs to standard error.\n"+
 			"The exit code is 0 for success, %d for failure and %d for bad usage or configuration.\n", exitFailure, exitUsage)
 	}
 	for _, sub := range subs {

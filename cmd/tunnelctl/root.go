@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
 	"net"
@@ -33,10 +32,11 @@ func rootCommand(a *app) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "tunnelctl",
 		Short: "A VPN over CONNECT-IP that makes a bad link behave like a good one",
-		Long:  "tunnelctl is a VPN client and proxy over CONNECT-IP (RFC 9484). It repairs loss on\nthe last mile, keeps its queue short and finds its MTU.",
+		Long:  "tunnelctl is a VPN client and proxy over CONNECT-IP (RFC 9484). It repairs loss\non the last mile, keeps its queue short and finds its MTU.",
 		Example: `  sudo tunnelctl serve                  # on a server
-  sudo tunnelctl invite add laptop --endpoint vpn.example.net:443 > laptop.invite
+  sudo tunnelctl invite add laptop --endpoint vpn.example.net > laptop.invite
   sudo tunnelctl up laptop.invite       # on the laptop`,
+		Version:           buildVersion(),
 		SilenceErrors:     true,
 		SilenceUsage:      true,
 		DisableAutoGenTag: true,
@@ -48,6 +48,8 @@ func rootCommand(a *app) *cobra.Command {
 			return nil
 		},
 	}
+	root.Flags().Bool("version", false, "print the version")
+	root.SetVersionTemplate(versionLine())
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.stateDirFlag, "state-dir", "", "keep keys, users and profiles in `DIR` (or $TUNNELCTL_STATE_DIR)")
 	flags.StringVar(&a.socketFlag, "socket", "", "use the control socket at `PATH` (or $TUNNELCTL_SOCKET)")
@@ -64,8 +66,19 @@ func rootCommand(a *app) *cobra.Command {
 		root.SetHelpCommandGroupID(group.title)
 		root.SetCompletionCommandGroupID(group.title)
 	}
-	finish(root)
 	return root
+}
+
+// addBuiltIns adds cobra's own verbs, which it would otherwise do too late for
+// finish. The output must be set first, since "completion" keeps it.
+func addBuiltIns(root *cobra.Command) {
+	root.InitDefaultCompletionCmd()
+	root.InitDefaultHelpCmd()
+	for _, verb := range root.Commands() {
+		if verb.Name() == "help" {
+			verb.Args = knownTopic
+		}
+	}
 }
 
 // finish gives every command the same manners.
@@ -83,33 +96,6 @@ func finish(cmd *cobra.Command) {
 	for _, sub := range cmd.Commands() {
 		finish(sub)
 	}
-}
-
-func unknownVerb(cmd *cobra.Command, args []string) error {
-	if len(args) == 0 {
-		return nil
-	}
-	var names []string
-	for _, sub := range cmd.Commands() {
-		if sub.IsAvailableCommand() {
-			names = append(names, sub.Name())
-		}
-	}
-	return fmt.Errorf("unknown command %.40q (the nearest is %q)", args[0], config.Nearest(args[0], names))
-}
-
-func explainFlagError(cmd *cobra.Command, err error) error {
-	if invalid, ok := errors.AsType[*pflag.InvalidValueError](err); ok {
-		// pflag's own message repeats the value, which may be a secret.
-		return fmt.Errorf("--%s: %w", invalid.GetFlag().Name, invalid.Unwrap())
-	}
-	unknown, ok := errors.AsType[*pflag.NotExistError](err)
-	if !ok || !strings.HasPrefix(err.Error(), "unknown flag") {
-		return err
-	}
-	var names []string
-	cmd.Flags().VisitAll(func(flag *pflag.Flag) { names = append(names, flag.Name) })
-	return fmt.Errorf("%w (the nearest is --%s)", err, config.Nearest(unknown.GetSpecifiedName(), names))
 }
 
 func newLogger(w io.Writer, verbose bool) *slog.Logger {

@@ -59,6 +59,25 @@ func TestStatusNamesAKillSwitchBeforeTheTunnelIsUp(t *testing.T) {
 	}
 }
 
+func TestStatusSaysThatRoutesAreHeldWithoutATunnel(t *testing.T) {
+	for state, held := range map[client.State]bool{client.Up: false, client.Reconnecting: true, client.Down: true} {
+		s := lossyTunnel()
+		s.State = state
+		if got := Status(s, now, Style{}); strings.Contains(got, "blocked until") != held {
+			t.Errorf("while %s:\n%s", state, got)
+		}
+	}
+}
+
+func TestFoldHangsUnderTheLabel(t *testing.T) {
+	const text = "ok    short\nbad   one two three four five six seven\n"
+	for width, want := range map[int]string{0: text, 80: text, 30: "ok    short\nbad   one two three four five\n      six seven\n"} {
+		if got := (Style{Width: width}).Fold(text, 6); got != want {
+			t.Errorf("at width %d: %q", width, got)
+		}
+	}
+}
+
 func TestStatusSaysWhyTheLimitIs0(t *testing.T) {
 	for want, change := range map[string]func(*daemon.Status){
 		"left to TCP":         func(s *daemon.Status) { s.Transport = client.H2 },

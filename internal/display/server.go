@@ -13,8 +13,9 @@ import (
 	server "github.com/tunnelctl/tunnelctl/proxy"
 )
 
-// Peers lists a proxy's tunnels, and then their warnings.
-func Peers(peers []server.Peer, now time.Time) string {
+// Peers lists a proxy's tunnels, and then their warnings. Where the table
+// would not fit the terminal, it has one address for each.
+func Peers(peers []server.Peer, now time.Time, style Style) string {
 	if len(peers) == 0 {
 		return "Nobody is connected.\n"
 	}
@@ -29,7 +30,16 @@ func Peers(peers []server.Peer, now time.Time) string {
 			fmt.Fprintln(&warnings, config.Printable(p.Name+": "+warning))
 		}
 	}
-	return columns(rows) + warnings.String()
+	text := columns(rows)
+	if heading, _, _ := strings.Cut(text, "\n"); style.Width > 0 && len(heading) > style.Width {
+		for i, row := range rows {
+			row[1], _, _ = strings.Cut(row[1], ",")
+			rows[i] = slices.Delete(row, 2, 3)
+		}
+		rows[0][1] = "ADDRESS"
+		text = columns(rows) + style.paint(dim, "A wider terminal, or --json, shows all addresses.") + "\n"
+	}
+	return text + style.Fold(warnings.String(), 0)
 }
 
 // Users lists a proxy's users, with times in now's zone.

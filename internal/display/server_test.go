@@ -15,7 +15,7 @@ func TestPeersAndUsers(t *testing.T) {
 		Name: "branch", Addresses: []netip.Prefix{netip.MustParsePrefix("10.8.0.2/32")}, Advertised: site,
 		Remote: netip.MustParseAddrPort("192.0.2.2:5000"), Transport: "h3", Since: now.Add(-time.Minute),
 		TxBytes: 2_500_000, RxBytes: 40, RTT1: new(12.0), RetxLimit: 3, MTU: 1400, Warnings: []string{"a warning"},
-	}}, now) + Users([]roster.User{
+	}}, now, Style{Width: 100}) + Users([]roster.User{
 		{Name: "branch", Created: now, Grants: site}, {Name: "guest", Expires: now}, {Name: "laptop", Created: now, Expires: now.Add(time.Hour)},
 	}, now)
 	const want = `NAME    ADDRESSES              FROM            VIA  FOR    DOWN    UP    RTT    LOSS  RETX  MTU
@@ -28,5 +28,19 @@ laptop  2030-01-02 03:04  2030-01-02 04:04  -
 `
 	if got != want {
 		t.Errorf("got\n%swant\n%s", got, want)
+	}
+}
+
+func TestPeersFitANarrowTerminal(t *testing.T) {
+	got := Peers([]server.Peer{{
+		Name: "laptop", Addresses: []netip.Prefix{netip.MustParsePrefix("100.96.128.159/32"), netip.MustParsePrefix("fd6b:9c1e:47d2::119a:c93e/128")},
+		Remote: netip.MustParseAddrPort("192.0.2.2:5000"), Transport: "h3", Since: now.Add(-time.Minute), RTT1: new(12.0), MTU: 1400,
+	}}, now, Style{Width: 80})
+	const want = `NAME    ADDRESS         VIA  FOR    DOWN  UP   RTT    LOSS  RETX  MTU
+laptop  100.96.128.159  h3   1 min  0 B   0 B  12 ms  -     0     1400
+A wider terminal, or --json, shows all addresses.
+`
+	if got != want {
+		t.Errorf("got\n%s", got)
 	}
 }

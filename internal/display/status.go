@@ -70,7 +70,8 @@ func (t *table) details(s daemon.Status) {
 	t.row("Proxy", plain, proxy(s), when(s.Profile != "", "profile "+s.Profile))
 	if len(s.Addresses) > 0 {
 		t.row("Addresses", plain, addresses(s))
-		t.row("Routes", plain, routes(s.Routes), when(s.KillSwitch, "kill switch on"))
+		held := s.State != client.Up && len(s.Routes) > 0
+		t.row("Routes", plain, routes(s.Routes), when(s.KillSwitch, "kill switch on"), when(held, "blocked until the tunnel is up, or `tunnelctl down`"))
 		t.row("Offers", plain, list(s.Advertised))
 		t.row("DNS", plain, dns(s))
 	} else if s.KillSwitch {
@@ -155,7 +156,7 @@ func repair(s daemon.Status) []string {
 	case !slices.Contains(s.Extensions, "retrans"):
 		now = "off: the retrans extension was not agreed with the proxy"
 	case s.RetxLimit > 0:
-		now = "a lost packet is resent up to " + times(s.RetxLimit)
+		now = "a lost packet is resent " + when(s.RetxLimit > 1, "up to ") + times(s.RetxLimit)
 	case s.RetxOff:
 		now = "off by your settings"
 	case s.RTT1 == nil || s.RTT2 == nil:

@@ -31,6 +31,18 @@ func StyleOf(w io.Writer) Style {
 	return style
 }
 
+// Fold breaks the lines of text that are too long for a terminal. The first
+// indent bytes of such a line are a label, under which the rest hangs.
+func (s Style) Fold(text string, indent int) string {
+	lines := strings.Split(text, "\n")
+	for i, line := range lines {
+		if len(line) > max(s.Width, indent) {
+			lines[i] = line[:indent] + strings.Join(wrap(line[indent:], s.Width-indent), "\n"+strings.Repeat(" ", indent))
+		}
+	}
+	return strings.Join(lines, "\n")
+}
+
 // colour is a parameter of ECMA-48's SGR sequence.
 type colour string
 

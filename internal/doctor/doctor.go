@@ -151,10 +151,13 @@ func (e *exam) running(ctx context.Context, s client.Status) {
 		return
 	}
 	e.pass(checkRunning, "the tunnel to %s is up", s.Endpoint)
-	if s.Transport == client.H3 {
+	switch {
+	case s.Transport == client.H3:
 		e.pass(checkUDP, "carries the tunnel")
-	} else {
+	case slices.ContainsFunc(s.Warnings, func(w string) bool { return strings.Contains(w, "UDP") }):
 		e.note(warning, checkUDP, udpBlocked, "the tunnel runs over TCP (%s)", s.Transport)
+	default: // the client warns of UDP whenever TCP was not its choice
+		e.pass(checkTCP, "carries the tunnel, as --transport %s says", s.Transport)
 	}
 	e.extensions(s, nil)
 	e.mtu(s, 0)

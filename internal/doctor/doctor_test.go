@@ -47,6 +47,19 @@ func TestFirstFailureOutranksWarnings(t *testing.T) {
 	}
 }
 
+func TestTCPByChoiceIsNoFault(t *testing.T) {
+	for warning, want := range map[string]Cause{"UDP does not reach the proxy": udpBlocked, "something else": degraded} {
+		e := quietExam()
+		e.running(t.Context(), client.Status{
+			State: client.Up, Transport: client.H2, SOCKS5: "127.0.0.1:1080", MTU: 1400,
+			Extensions: []string{"ping", "timestamp", "transport-info"}, Warnings: []string{warning},
+		})
+		if got := e.report().Cause; got != want {
+			t.Errorf("with the warning %q, the cause is %q, want %q", warning, got, want)
+		}
+	}
+}
+
 func TestReachOfSeveralEndpoints(t *testing.T) {
 	silence, closed := answer{err: context.DeadlineExceeded}, answer{err: syscall.ECONNREFUSED}
 	good := &endpoint{hostPort: "good.example:443"}

@@ -6,13 +6,16 @@ import (
 	"strings"
 )
 
+// DetailColumn is where a Line's detail begins.
+const DetailColumn = 22
+
 // Line is a finding as a row of a table.
 func (f Finding) Line() string {
 	result := string(f.Result)
 	if f.Result == failed {
 		result = "FAILED"
 	}
-	return fmt.Sprintf("%-8s %-12s %s\n", result, f.Check, f.Detail)
+	return fmt.Sprintf("%-*s%s\n", DetailColumn, fmt.Sprintf("%-8s %s", result, f.Check), f.Detail)
 }
 
 // Advice is what follows the table: the remedy for the first failure or, if there is none, for each warning.
