@@ -15,9 +15,11 @@ const (
 	virtioHeaderLen = 10 // struct virtio_net_hdr
 	// A shorter run is left to the driver, which can also join segments that
 	// have other packets between them.
-	minRun      = 4
-	maxRun      = 64
-	maxRunBytes = 1<<16 - 1
+	minRun = 4
+	maxRun = 64
+	// A device takes a large packet whole only while it is under 64 KiB with all
+	// its link headers. The kernel's TCP leaves about as much room for them.
+	maxRunBytes = 1<<16 - 512
 )
 
 // runWriter writes consecutive segments of one TCP connection as one large

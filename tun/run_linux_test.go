@@ -36,6 +36,7 @@ func TestWhereARunEnds(t *testing.T) {
 	}{
 		"too few":      {full(3), 0},
 		"64 KiB":       {full(60), 46},
+		"link headers": {tcpSegments(slices.Repeat([]int{1364}, 60)...), 47},
 		"a short one":  {tcpSegments(9, 9, 9, 9, 5, 9), 5},
 		"a long one":   {tcpSegments(9, 9, 9, 9, 10), 4},
 		"a gap":        {slices.Delete(full(9), 5, 6), 5},
