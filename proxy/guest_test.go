@@ -57,7 +57,7 @@ func (g *guest) readDatagrams() {
 		d.Take(&news)
 		for _, payload := range news.Received {
 			if payload[0] == 0 {
-				g.packets <- payload[1:]
+				g.packets <- slices.Clone(payload[1:])
 			}
 		}
 	}

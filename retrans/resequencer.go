@@ -55,12 +55,8 @@ func (r *Resequencer[T]) Add(out []T, item T, seq uint64, distance int, until ti
 	if r.has(seq) {
 		return out, false
 	}
-	r.mark(seq)
-	after := seq - uint64(distance)
-	if distance <= 0 || after > seq || r.released(after) {
-		return r.releaseFollowers(append(out, item), seq), true
-	}
-	if _, taken := r.follower[after]; taken { // no honest sender does that
+	waits, after := r.Waits(seq, distance), seq-uint64(distance)
+	if r.mark(seq); !waits {
 		return r.releaseFollowers(append(out, item), seq), true
 	}
 	if r.held == nil {
@@ -72,6 +68,17 @@ func (r *Resequencer[T]) Add(out []T, item T, seq uint64, distance int, until ti
 		out = r.giveUp(out, r.deadlines.Pop().seq)
 	}
 	return out, true
+}
+
+// Waits reports whether Add would hold a fresh packet. One that it would not
+// may lie in memory that the caller is about to use again.
+func (r *Resequencer[T]) Waits(seq uint64, distance int) bool {
+	after := seq - uint64(distance)
+	if distance <= 0 || distance >= window || after > seq || r.released(after) {
+		return false
+	}
+	_, taken := r.follower[after] // no honest sender does that
+	return !taken
 }
 
 // Expire appends the packets that have waited long enough.

@@ -8,6 +8,7 @@ import (
 	"github.com/quic-go/quic-go/quicvarint"
 
 	"github.com/tunnelctl/tunnelctl/internal/packet"
+	"github.com/tunnelctl/tunnelctl/internal/wake"
 )
 
 const (
@@ -23,7 +24,7 @@ type Datagrams struct {
 	link    *link
 	quarter uint64
 	prefix  []byte
-	ready   chan struct{}
+	ready   wake.Signal
 
 	// Guarded by link.mu.
 	accepted  bool
@@ -42,11 +43,13 @@ type Fate struct {
 
 // Batch is what has happened since the last Take.
 type Batch struct {
-	Received [][]byte // without the prefix
+	Received [][]byte // without the prefix, and valid until the next Take
 	Fates    []Fate
 	Overflow int           // datagrams dropped for want of room, or of an open stream
 	RTT      time.Duration // QUIC's newest sample; 0 unless an acknowledgement came
 	Moved    bool          // the connection is on a new path
+
+	buffers []*packet.Buffer // in which some of Received lie
 }
 
 // Prefix is the Quarter Stream ID, with which every sent datagram must begin.
@@ -55,19 +58,16 @@ func (d *Datagrams) Prefix() []byte { return d.prefix }
 // Ready receives when Take has news, or when Room has opened after returning 0.
 func (d *Datagrams) Ready() <-chan struct{} { return d.ready }
 
-func (d *Datagrams) signal() {
-	select {
-	case d.ready <- struct{}{}:
-	default:
-	}
-}
-
 // Take replaces b with the news, and reuses b's memory.
 func (d *Datagrams) Take(b *Batch) {
+	for _, buffer := range b.buffers {
+		buffer.Release()
+	}
+	clear(b.buffers)
 	clear(b.Received)
 	d.link.mu.Lock()
 	defer d.link.mu.Unlock()
-	*b, d.inbox = d.inbox, Batch{Received: b.Received[:0], Fates: b.Fates[:0]}
+	*b, d.inbox = d.inbox, Batch{Received: b.Received[:0], Fates: b.Fates[:0], buffers: b.buffers[:0]}
 }
 
 // Send queues a copy of b. The IDs that it returns count up from 0.
@@ -144,24 +144,27 @@ func (d *Datagrams) SetPace(bitsPerSecond float64) {
 	d.link.combine()
 }
 
-func (d *Datagrams) deliver(payload []byte) {
+func (d *Datagrams) deliver(payload []byte, buffer *packet.Buffer) {
 	if n := len(d.inbox.Received); n >= maxInbox || (!d.accepted && n >= maxEarlyInbox) {
 		d.inbox.Overflow++
 		return
 	}
 	d.inbox.Received = append(d.inbox.Received, payload)
-	d.signal()
+	if buffer != nil {
+		d.inbox.buffers = append(d.inbox.buffers, buffer)
+	}
+	d.ready.Raise()
 }
 
 func (d *Datagrams) settle(id uint64, lost bool) {
 	d.inbox.Fates = append(d.inbox.Fates, Fate{id, lost})
-	d.signal()
+	d.ready.Raise()
 }
 
 // open starts to collect the datagrams of a request stream.
 func (l *link) open(id quic.StreamID) *Datagrams {
 	quarter := uint64(id / 4)
-	d := &Datagrams{link: l, quarter: quarter, prefix: quicvarint.Append(nil, quarter), ready: make(chan struct{}, 1)}
+	d := &Datagrams{link: l, quarter: quarter, prefix: quicvarint.Append(nil, quarter), ready: wake.New()}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.streams = append(l.streams, d)

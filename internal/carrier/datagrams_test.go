@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -27,6 +28,7 @@ type datagramEnd struct {
 	next     uint64
 	fates    map[uint64][]bool // by ID: whether it was called lost
 	received map[uint64][]int  // by ID: its length
+	pooled   int               // how many took the shortcut
 	overflow int
 	moves    int
 }
@@ -35,7 +37,24 @@ type datagramPair struct {
 	conn           Conn
 	link           *netlab.Link
 	sockets        []*netlab.Conn
+	replay         atomic.Bool
 	client, server *datagramEnd
+}
+
+// replayer, while it is on, sends each packet damaged, then as it is, and then again.
+type replayer struct {
+	*netlab.Conn
+	on *atomic.Bool
+}
+
+func (r replayer) WriteTo(b []byte, to net.Addr) (int, error) {
+	if r.on.Load() {
+		damaged := slices.Clone(b)
+		damaged[len(b)/2]++
+		_, _ = r.Conn.WriteTo(damaged, to)
+		_, _ = r.Conn.WriteTo(b, to)
+	}
+	return r.Conn.WriteTo(b, to)
 }
 
 func newDatagramPair(t *testing.T) *datagramPair {
@@ -54,7 +73,7 @@ func newDatagramPair(t *testing.T) *datagramPair {
 	d := Dialer{TLS: tcpDialer().TLS.Clone(), ListenPacket: func(context.Context, netip.AddrPort) (net.PacketConn, error) {
 		socket, err := access.Listen(netip.MustParseAddrPort("192.0.2.1:0"))
 		p.sockets = append(p.sockets, socket)
-		return socket, err
+		return replayer{socket, &p.replay}, err
 	}}
 	d.TLS.ServerName = "example.com"
 	p.conn, err = d.DialH3(t.Context(), far.AddrPort())
@@ -102,6 +121,7 @@ func (e *datagramEnd) drain(ctx context.Context) {
 		for _, f := range batch.Fates {
 			e.fates[f.ID] = append(e.fates[f.ID], f.Lost)
 		}
+		e.pooled += len(batch.buffers)
 		e.overflow += batch.Overflow
 		if batch.Moved {
 			e.moves++
@@ -288,7 +308,7 @@ func TestAFullInboxCountsWhatItDrops(t *testing.T) {
 	}{{false, maxEarlyInbox}, {true, maxInbox}} {
 		d.accepted = c.accepted
 		for range c.bound + 3 {
-			d.link.route([]byte{0, 'x'})
+			d.link.route([]byte{0, 'x'}, nil)
 		}
 		var batch Batch
 		if d.Take(&batch); len(batch.Received) != c.bound || batch.Overflow != 3 {

@@ -199,7 +199,7 @@ func (l *link) offerRoom() {
 	for _, d := range l.streams {
 		if d.wantsRoom {
 			d.wantsRoom = false
-			d.signal()
+			d.ready.Raise()
 		}
 	}
 }
@@ -242,13 +242,14 @@ var pollContext context.Context = poll{context.Background()}
 func (l *link) receive(conn *quic.Conn) {
 	for ; l.unread > 0; l.unread-- {
 		if b, err := conn.ReceiveDatagram(pollContext); err == nil && b != nil {
-			l.route(b)
+			l.route(b, nil)
 		}
 	}
 }
 
-// route passes a datagram to its stream (RFC 9297, section 2.1).
-func (l *link) route(b []byte) {
+// route passes a datagram to its stream (RFC 9297, section 2.1). buffer is
+// what holds b, if that came from the pool.
+func (l *link) route(b []byte, buffer *packet.Buffer) {
 	quarter, n, err := quicvarint.Parse(b)
 	switch {
 	case err != nil || quarter >= 1<<60:
@@ -259,7 +260,7 @@ func (l *link) route(b []byte) {
 		return
 	}
 	if d := l.stream(quarter); d != nil {
-		d.deliver(b[n:])
+		d.deliver(b[n:], buffer)
 	} else {
 		l.countStray()
 	}

@@ -1,6 +1,7 @@
 package carrier
 
 import (
+	"crypto/cipher"
 	"reflect"
 	"sync/atomic"
 
@@ -11,7 +12,7 @@ import (
 // way to replace its congestion window, which RFC 9484, section 10 lets a
 // tunnel do; its packet size only ever grows; and it copies each datagram. The
 // fields below are found by name and checked by type. If one is missing, it is
-// not written, and quic-go keeps its own Reno and MTU search, or its copy.
+// not written, and quic-go keeps its own Reno and MTU search, or its copies.
 
 // controls points into one connection. Only that connection's goroutine, which
 // also runs the tracer, may use it. A migration makes it stale.
@@ -24,6 +25,8 @@ type controls struct {
 	// The ring of DATAGRAM frames that wait to be packed, if it was found.
 	frames     *[]*datagramFrame
 	firstFrame *int
+	// What decrypts packets under the current key, if it was found.
+	opener *cipher.AEAD
 }
 
 // datagramFrame is laid out as quic-go's DatagramFrame is.
@@ -46,6 +49,7 @@ func findControls(c *quic.Conn) (controls, bool) {
 		packetSize:  pointerTo[int64](field(conn, "mtuDiscoverer", "min")),
 		lastProbe:   pointerTo[int64](field(conn, "mtuDiscoverer", "lastProbeTime")),
 		maxDatagram: pointerTo[atomic.Uint32](field(conn, "maxPayloadSizeEstimate")),
+		opener:      pointerTo[cipher.AEAD](field(conn, "cryptoStreamHandler", "aead", "rcvAEAD")),
 	}
 	queue := field(conn, "datagramQueue", "sendQueue")
 	found.firstFrame = pointerTo[int](field(queue, "headPos"))

@@ -15,7 +15,9 @@ type tracing struct {
 	abandoned int64 // packets up to this one may have been given up without an event
 	latestRTT time.Duration
 	controls  *controls
-	steered   int // the packet size, if we have set it
+	taken     taken
+	logged    bool // a qlog file is to show the packets as they came
+	steered   int  // the packet size, if we have set it
 	wasLifted bool
 	aborted   bool
 }
@@ -43,7 +45,7 @@ func (t *tracer) AddProducer() qlogwriter.Recorder {
 	if t.producer {
 		return file
 	}
-	t.producer = true
+	t.producer, t.link.logged = true, file != nil
 	return recorder{t.link, file}
 }
 
@@ -81,7 +83,7 @@ func (l *link) record(event qlogwriter.Event) {
 		}
 	case qlog.PacketReceived:
 		if e.Header.PacketType == qlog.PacketType1RTT {
-			l.packetReceived(e.Frames)
+			l.packetReceived(int64(e.Header.PacketNumber), e.Frames)
 		}
 	case qlog.MetricsUpdated:
 		l.metricsUpdated(&e)
@@ -131,7 +133,13 @@ func (l *link) datagramDropped(direction qlog.Direction) {
 	}
 }
 
-func (l *link) packetReceived(frames []qlog.Frame) {
+func (l *link) packetReceived(number int64, frames []qlog.Frame) {
+	if t := l.taken; t.buffer != nil && t.packet == number {
+		l.taken = taken{}
+		l.route(t.payload, t.buffer)
+		return
+	}
+	l.openShortcut()
 	for _, f := range frames {
 		switch f := f.Frame.(type) {
 		case *qlog.DatagramFrame:
@@ -202,7 +210,7 @@ func (l *link) moved() {
 	}
 	for _, d := range l.streams {
 		d.inbox.Moved = true
-		d.signal()
+		d.ready.Raise()
 	}
 }
 

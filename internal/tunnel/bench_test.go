@@ -68,31 +68,42 @@ func BenchmarkPacketPath(b *testing.B) {
 
 	defer func(rate int) { runtime.MemProfileRate = rate }(runtime.MemProfileRate)
 	runtime.MemProfileRate = 1
-	ownBefore, otherBefore := allocations()
+	before := allocations()
 	send(b.N)
-	own, other := allocations()
+	after := allocations()
 	b.ReportMetric(0, "ns/op") // recording every allocation takes far longer than a packet
-	b.ReportMetric(float64(own-ownBefore)/float64(b.N), "own-allocs/op")
-	b.ReportMetric(float64(other-otherBefore)/float64(b.N), "library-allocs/op")
+	for who, unit := range [...]string{byUs: "own-allocs/op", byPool: "pool-allocs/op", byLibrary: "library-allocs/op"} {
+		b.ReportMetric(float64(after[who]-before[who])/float64(b.N), unit)
+	}
 }
 
+const (
+	byUs      = iota
+	byPool    // the buffer pool, which each garbage collection makes rebuild itself
+	byLibrary // quic-go
+)
+
 // allocations sorts the allocations so far by the innermost caller outside the standard library.
-func allocations() (own, other int64) {
+func allocations() (count [3]int64) {
 	runtime.GC()
 	records := make([]runtime.MemProfileRecord, 1<<12)
 	n, _ := runtime.MemProfile(records, true)
 	for _, r := range records[:n] {
 		for frames, more := runtime.CallersFrames(r.Stack()), true; more; {
 			var f runtime.Frame
-			f, more = frames.Next()
-			if strings.HasPrefix(f.Function, "github.com/tunnelctl/") {
-				own += r.AllocObjects
-				break
-			} else if strings.HasPrefix(f.Function, "github.com/") {
-				other += r.AllocObjects
-				break
+			if f, more = frames.Next(); !strings.HasPrefix(f.Function, "github.com/") {
+				continue
 			}
+			switch {
+			case !strings.HasPrefix(f.Function, "github.com/tunnelctl/"):
+				count[byLibrary] += r.AllocObjects
+			case strings.HasSuffix(f.File, "/packet/buffer.go"):
+				count[byPool] += r.AllocObjects
+			case !strings.HasSuffix(f.Function, ".allocations"):
+				count[byUs] += r.AllocObjects
+			}
+			break
 		}
 	}
-	return own, other
+	return count
 }

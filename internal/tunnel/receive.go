@@ -23,8 +23,8 @@ const (
 type route uint8
 
 const (
-	byDatagram route = iota // its memory is ours
-	byCapsule               // its memory is the reader's
+	byDatagram route = iota
+	byCapsule
 )
 
 type receiver struct {
@@ -41,6 +41,7 @@ type earlyDatagram struct {
 }
 
 // receive takes one HTTP Datagram, and appends the IP packets that are now due.
+// What has to wait is copied, since the memory is the caller's.
 func (t *Tunnel) receive(now time.Duration, payload []byte, via route, due [][]byte) [][]byte {
 	t.heard(now)
 	id, n, err := quicvarint.Parse(payload)
@@ -51,14 +52,14 @@ func (t *Tunnel) receive(now time.Duration, payload []byte, via route, due [][]b
 	inner, body, stamp, why := t.unwrap(now, id, payload[n:])
 	switch terms := &t.cfg.Terms; {
 	case why == drop.UnknownContext && via == byDatagram && t.mayOpen(id) && len(t.receiver.early) < maxEarly:
-		t.receiver.early = append(t.receiver.early, earlyDatagram{payload, now + max(t.pinger.rtt, minEarlyWait)})
+		t.receiver.early = append(t.receiver.early, earlyDatagram{bytes.Clone(payload), now + max(t.pinger.rtt, minEarlyWait)})
 		t.choresAt = min(t.choresAt, t.receiver.earlyDeadline())
 	case why != drop.None:
 		t.cfg.Drops.Add(why, 1)
 	case inner == 0:
 		return append(due, body)
 	case inner == terms.ours.Data && t.has(Feedback):
-		return t.receiveNumbered(now, body, via, due)
+		return t.receiveNumbered(now, body, due)
 	case inner == terms.ping && t.has(Ping):
 		t.receivePing(now, id, body, stamp, via)
 	default:
@@ -67,7 +68,7 @@ func (t *Tunnel) receive(now time.Duration, payload []byte, via route, due [][]b
 	return due
 }
 
-func (t *Tunnel) receiveNumbered(now time.Duration, body []byte, via route, due [][]byte) [][]byte {
+func (t *Tunnel) receiveNumbered(now time.Duration, body []byte, due [][]byte) [][]byte {
 	n, pkt, err := wire.ParseNumbered(body)
 	seq := t.receiver.order.Expand(n.Seq)
 	if err != nil || len(pkt) > packet.MaxSize || seq > quicvarint.Max {
@@ -78,7 +79,7 @@ func (t *Tunnel) receiveNumbered(now time.Duration, body []byte, via route, due 
 	if t.settings.NoResequence || t.limits.peerPatience == 0 {
 		distance = 0
 	}
-	if via == byCapsule && distance > 0 {
+	if t.receiver.order.Waits(seq, distance) {
 		pkt = bytes.Clone(pkt)
 	}
 	due, fresh := t.receiver.order.Add(due, pkt, seq, distance, now+t.limits.peerPatience)
