@@ -81,7 +81,7 @@ func TestCloseSendsWhatIsQueuedAndEndsReads(t *testing.T) {
 	if _, _, err := a.ReadFrom(nil); !errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Errorf("read past the deadline: %v", err)
 	}
-	send(t, a, NewPeer(addrPort(b)), []byte("goodbye"))
+	send(t, a, newPeer(endpoints{remote: addrPort(b)}), []byte("goodbye"))
 	a.Close()
 	expect(t, b, []byte("goodbye"))
 	go b.Close()
