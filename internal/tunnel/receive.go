@@ -2,6 +2,7 @@ package tunnel
 
 import (
 	"bytes"
+	"runtime"
 	"time"
 
 	"github.com/quic-go/quic-go/quicvarint"
@@ -18,6 +19,9 @@ const (
 	maxEarly     = 32
 	minEarlyWait = 20 * time.Millisecond
 )
+
+// deliverTurn bounds the packets for which one tunnel keeps the device from the others.
+const deliverTurn = 128
 
 // route is how a datagram travels.
 type route uint8
@@ -166,8 +170,14 @@ func (t *Tunnel) refuse(now time.Duration, pkt []byte, why drop.Reason) {
 
 // deliver hands packets to the owner, and lets go of them. The lock must not be held.
 func (t *Tunnel) deliver(packets [][]byte) {
-	if len(packets) > 0 && t.cfg.Deliver(packets) != nil {
-		t.cfg.Drops.Add(drop.Device, len(packets))
+	for rest := packets; len(rest) > 0; {
+		n := min(len(rest), deliverTurn)
+		if t.cfg.Deliver(rest[:n]) != nil {
+			t.cfg.Drops.Add(drop.Device, n)
+		}
+		if rest = rest[n:]; len(rest) > 0 {
+			runtime.Gosched()
+		}
 	}
 	clear(packets)
 }

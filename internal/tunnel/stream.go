@@ -44,7 +44,7 @@ func (t *Tunnel) write(c wire.Capsule) {
 		return
 	}
 	t.writer.pending = wire.AppendCapsule(t.writer.pending, c)
-	t.wakeWriter()
+	t.toWrite.Raise()
 }
 
 // writePacket sends b in a DATAGRAM capsule, and releases it. The stream
@@ -58,14 +58,7 @@ func (t *Tunnel) writePacket(now time.Duration, b *packet.Buffer) {
 	w.pending = wire.AppendDatagramHeader(w.pending, len(header)+b.Len)
 	w.pending = append(append(w.pending, header...), b.Bytes()...)
 	b.Release()
-	t.wakeWriter()
-}
-
-func (t *Tunnel) wakeWriter() {
-	select {
-	case t.toWrite <- struct{}{}:
-	default:
-	}
+	t.toWrite.Raise()
 }
 
 // fillStream moves packets from the queue to the next write.

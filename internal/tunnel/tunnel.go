@@ -22,6 +22,7 @@ import (
 	"github.com/tunnelctl/tunnelctl/internal/carrier"
 	"github.com/tunnelctl/tunnelctl/internal/drop"
 	"github.com/tunnelctl/tunnelctl/internal/queue"
+	"github.com/tunnelctl/tunnelctl/internal/wake"
 	"github.com/tunnelctl/tunnelctl/internal/wire"
 	"github.com/tunnelctl/tunnelctl/retrans"
 	"github.com/tunnelctl/tunnelctl/timestamp"
@@ -42,7 +43,7 @@ type Tunnel struct {
 	seed  uint64
 
 	timer   *time.Timer
-	toWrite chan struct{}
+	toWrite wake.Signal
 	failed  chan error
 
 	mu         sync.Mutex
@@ -74,7 +75,7 @@ type Tunnel struct {
 func New(stream carrier.Stream, cfg Config) *Tunnel {
 	t := &Tunnel{
 		cfg: cfg, stream: stream, datagrams: stream.Datagrams(), epoch: time.Now(), seed: rand.Uint64(),
-		timer: time.NewTimer(0), toWrite: make(chan struct{}, 1), failed: make(chan error, 1),
+		timer: time.NewTimer(0), toWrite: wake.New(), failed: make(chan error, 1),
 		icmpRate: rate.NewLimiter(icmpPerSecond, icmpBurst),
 	}
 	t.ntp = timestamp.NTP(t.epoch)

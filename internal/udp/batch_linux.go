@@ -77,6 +77,23 @@ func zoneIndex(zone string) uint32 {
 	return 0
 }
 
+// The two addresses in a struct in_pktinfo (ip(7)).
+const (
+	sourceOffset  = 4 // ipi_spec_dst
+	arrivalOffset = 8 // ipi_addr
+)
+
+// packetInfo returns the local address in a control message, if it has one.
+func packetInfo(h unix.Cmsghdr, body []byte, offset4 int) netip.Addr {
+	switch {
+	case h.Level == unix.IPPROTO_IP && h.Type == unix.IP_PKTINFO && len(body) >= unix.SizeofInet4Pktinfo:
+		return netip.AddrFrom4([4]byte(body[offset4:]))
+	case h.Level == unix.IPPROTO_IPV6 && h.Type == unix.IPV6_PKTINFO && len(body) >= unix.SizeofInet6Pktinfo:
+		return netip.AddrFrom16([16]byte(body)).Unmap()
+	}
+	return netip.Addr{}
+}
+
 // mmsg calls sendmmsg or recvmmsg. The socket never blocks, so the scheduler
 // need not be told.
 func mmsg(trap, fd uintptr, msgs []mmsghdr) (int, unix.Errno) {
@@ -91,6 +108,9 @@ func mmsg(trap, fd uintptr, msgs []mmsghdr) (int, unix.Errno) {
 func (c *Conn) prepare() error {
 	c.in.init()
 	c.out.init()
+	if err := c.in.bell.open(); err != nil {
+		return err
+	}
 	var failed error
 	err := c.raw.Control(func(raw uintptr) {
 		fd := int(raw)

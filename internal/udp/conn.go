@@ -11,6 +11,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/tunnelctl/tunnelctl/internal/wake"
 )
 
 const (
@@ -40,7 +42,7 @@ type Conn struct {
 	out    sender
 	writes uint64
 
-	wake      chan struct{}
+	queued    wake.Signal
 	failed    chan error
 	closed    chan struct{}
 	closeOnce sync.Once
@@ -60,12 +62,13 @@ func Listen(ctx context.Context, network, address string,
 	}
 	c := &Conn{
 		udp: pc.(*net.UDPConn), warn: warn, peers: map[endpoints]*Peer{},
-		wake: make(chan struct{}, 1), failed: make(chan error, 1), closed: make(chan struct{}),
+		queued: wake.New(), failed: make(chan error, 1), closed: make(chan struct{}),
 	}
 	if c.raw, err = c.udp.SyscallConn(); err == nil {
 		err = c.prepare()
 	}
 	if err != nil {
+		c.in.close()
 		return nil, errors.Join(err, pc.Close())
 	}
 	go c.flushWhenIdle()
@@ -87,9 +90,6 @@ type Peer struct {
 	address *net.UDPAddr
 	control []byte
 }
-
-// NewPeer returns an address for WriteTo that lets the kernel choose the source.
-func NewPeer(remote netip.AddrPort) *Peer { return newPeer(endpoints{remote: remote}) }
 
 func newPeer(e endpoints) *Peer { return &Peer{endpoints: e, text: e.remote.String()} }
 
@@ -168,10 +168,7 @@ func (c *Conn) queue(b []byte, segment int, to endpoints) {
 	}
 	c.mu.Unlock()
 	if first {
-		select {
-		case c.wake <- struct{}{}:
-		default:
-		}
+		c.queued.Raise()
 	}
 }
 
@@ -181,7 +178,7 @@ func (c *Conn) queue(b []byte, segment int, to endpoints) {
 func (c *Conn) flushWhenIdle() {
 	for {
 		select {
-		case <-c.wake:
+		case <-c.queued:
 		case <-c.closed:
 			return
 		}
@@ -218,6 +215,7 @@ func (c *Conn) Close() error {
 	c.mu.Lock()
 	c.flush()
 	c.mu.Unlock()
+	c.in.close()
 	return c.udp.Close()
 }
 

@@ -1,6 +1,7 @@
 package udp
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"net"
@@ -38,7 +39,7 @@ func arrivalControl(local netip.Addr) []byte {
 	switch {
 	case local.Is4():
 		control := (&ipv4.ControlMessage{Src: local.AsSlice()}).Marshal()
-		copy(control[unix.CmsgLen(8):], local.AsSlice()) // ipi_addr, after ipi_spec_dst
+		copy(control[unix.CmsgLen(arrivalOffset):], local.AsSlice())
 		return control
 	case local.Is6():
 		return (&ipv6.ControlMessage{Src: local.AsSlice()}).Marshal()
@@ -63,10 +64,8 @@ func (c *Conn) WriteMsgUDP(b, control []byte, addr *net.UDPAddr) (n, controlLen 
 		switch {
 		case h.Level == unix.IPPROTO_UDP && h.Type == unix.UDP_SEGMENT && len(body) >= 2:
 			segment = int(binary.NativeEndian.Uint16(body))
-		case h.Level == unix.IPPROTO_IP && h.Type == unix.IP_PKTINFO && len(body) >= unix.SizeofInet4Pktinfo:
-			to.local = netip.AddrFrom4([4]byte(body[4:]))
-		case h.Level == unix.IPPROTO_IPV6 && h.Type == unix.IPV6_PKTINFO && len(body) >= unix.SizeofInet6Pktinfo:
-			to.local = netip.AddrFrom16([16]byte(body))
+		default:
+			to.local = cmp.Or(packetInfo(h, body, sourceOffset), to.local)
 		}
 	}
 	c.queue(b, max(segment, 1), to)

@@ -21,6 +21,8 @@ func (*sender) pending() bool { return false }
 
 func (c *Conn) flush() {}
 
+func (*receiver) close() {}
+
 func (c *Conn) prepare() error {
 	if c.out.inet6 = ipv6.NewPacketConn(c.udp).SetControlMessage(ipv6.FlagDst, true) == nil; c.out.inet6 {
 		return nil

@@ -1,8 +1,8 @@
 package udp
 
 import (
+	"cmp"
 	"encoding/binary"
-	"net/netip"
 	"os"
 	"time"
 
@@ -12,6 +12,8 @@ import (
 const (
 	readMessages = 8
 	readSize     = 1<<16 + 64 // a whole UDP_GRO read
+	// busyFor is how long a shared socket is read without a rest.
+	busyFor = 2 * time.Millisecond
 )
 
 // receiver splits recvmmsg results, each of which UDP_GRO may have built from many packets.
@@ -31,6 +33,10 @@ type receiver struct {
 	stamped bool
 	epoch   time.Time
 	shedder shedder
+
+	bell      bell
+	rested    bool // the socket has run dry since the last message
+	busySince time.Time
 }
 
 func (r *receiver) init() {
@@ -45,9 +51,12 @@ func (r *receiver) init() {
 		if r.n, r.errno = mmsg(unix.SYS_RECVMMSG, fd, r.msgs[:]); r.errno != 0 {
 			r.n = 0
 		}
+		r.rested = r.rested || r.errno == unix.EAGAIN
 		return r.errno != unix.EAGAIN
 	}
 }
+
+func (r *receiver) close() { _ = r.bell.file.Close() }
 
 func (r *receiver) buffered() bool { return len(r.rest) > 0 || r.next < r.n }
 
@@ -65,7 +74,9 @@ func (c *Conn) read(b []byte) (int, endpoints, error) {
 		r.open(r.next)
 		r.next++
 		if len(c.peers) > 1 {
-			c.shed()
+			now := time.Now()
+			c.shed(now)
+			r.pause(now)
 		}
 	}
 	size := min(r.segment, len(r.rest))
@@ -75,9 +86,8 @@ func (c *Conn) read(b []byte) (int, endpoints, error) {
 }
 
 // shed cuts the current message short if it is part of a flood.
-func (c *Conn) shed() {
+func (c *Conn) shed(now time.Time) {
 	r := &c.in
-	now := time.Now()
 	if !r.stamped {
 		r.stamped, r.epoch = true, now
 		_ = c.raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_TIMESTAMPNS_NEW, 1) })
@@ -90,6 +100,16 @@ func (c *Conn) shed() {
 		c.turn = readsPerTurn // so that the next message's wait includes the work on this one
 	}
 	r.rest = r.rest[:size]
+}
+
+// pause keeps one peer's load from holding up the replies to the others.
+func (r *receiver) pause(now time.Time) {
+	if r.rested {
+		r.rested, r.busySince = false, now
+	} else if now.Sub(r.busySince) >= busyFor {
+		r.bell.giveWay()
+		r.rested = true
+	}
 }
 
 // open makes message i the current one.
@@ -109,10 +129,8 @@ func (r *receiver) open(i int) {
 			r.arrived = int64(binary.NativeEndian.Uint64(body)*1e9 + binary.NativeEndian.Uint64(body[8:]))
 		case h.Level == unix.IPPROTO_UDP && h.Type == unix.UDP_GRO && len(body) >= 4:
 			r.segment = max(1, int(binary.NativeEndian.Uint32(body)))
-		case h.Level == unix.IPPROTO_IP && h.Type == unix.IP_PKTINFO && len(body) >= unix.SizeofInet4Pktinfo:
-			r.from.local = netip.AddrFrom4([4]byte(body[8:]))
-		case h.Level == unix.IPPROTO_IPV6 && h.Type == unix.IPV6_PKTINFO && len(body) >= unix.SizeofInet6Pktinfo:
-			r.from.local = netip.AddrFrom16([16]byte(body)).Unmap()
+		default:
+			r.from.local = cmp.Or(packetInfo(h, body, arrivalOffset), r.from.local)
 		}
 	}
 }

@@ -135,7 +135,7 @@ func (s *sender) message(e *envelope, r run) mmsghdr {
 	}
 	switch {
 	case r.to.local.Is4():
-		*(*[4]byte)(add(unix.IPPROTO_IP, unix.IP_PKTINFO, unix.SizeofInet4Pktinfo)[4:]) = r.to.local.As4()
+		*(*[4]byte)(add(unix.IPPROTO_IP, unix.IP_PKTINFO, unix.SizeofInet4Pktinfo)[sourceOffset:]) = r.to.local.As4()
 	case r.to.local.Is6():
 		*(*[16]byte)(add(unix.IPPROTO_IPV6, unix.IPV6_PKTINFO, unix.SizeofInet6Pktinfo)) = r.to.local.As16()
 	}
