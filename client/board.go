@@ -197,14 +197,14 @@ func (t *totals) add(s tunnel.Stats) {
 }
 
 func (b *board) status() Status {
-	s := DownStatus()
+	s := Status{Extensions: []string{}}
 	b.mu.Lock()
 	s.State, s.Since = b.state, b.since
 	if b.problem != nil && b.state != Up {
 		s.Error = oneLine(b.problem.Error())
 	}
 	s.Reconnects, s.Migrations = max(0, b.tunnels-1), b.migrations
-	s.Warnings = append(append(s.Warnings, b.warnings...), b.notices...)
+	s.Warnings = append(listOf(b.warnings), b.notices...)
 	s.setLayout(b.layout)
 	sum, live, current := b.past, slices.Clone(b.live), b.current
 	b.mu.Unlock()

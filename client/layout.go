@@ -48,7 +48,7 @@ type layout struct {
 func layOut(f facts) layout {
 	s := f.settings
 	l := layout{pref64: f.grant.pref64, loopback: f.userspace, ClientState: platform.ClientState{
-		MTU: f.path.MTU, Routes: f.grant.prefixes, Exclude: s.Exclude, AllowLAN: s.AllowLAN,
+		MTU: f.path.MTU, Routes: f.grant.prefixes, Exclude: s.Exclude, AllowLAN: s.AllowLAN && !f.userspace,
 		Forward: f.sites, KillSwitch: s.KillSwitch,
 	}}
 	if len(s.Include) > 0 {

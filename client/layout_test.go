@@ -3,6 +3,7 @@ package client
 import (
 	"fmt"
 	"net/netip"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -28,6 +29,26 @@ func wantWarning(t *testing.T, l layout, word string) {
 	t.Helper()
 	if all := strings.Join(l.warnings, "\n"); !strings.Contains(all, word) || word == "" && all != "" {
 		t.Errorf("warnings %q, want %q", l.warnings, word)
+	}
+}
+
+func TestStatusHasWhatStaysOutside(t *testing.T) {
+	settings := Settings{AllowLAN: true, Exclude: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}}
+	var s Status
+	if s.setLayout(layOut(factsOf(t, settings))); !s.AllowLAN || !slices.Equal(s.Exclude, settings.Exclude) {
+		t.Errorf("allow_lan is %v, and exclude %v", s.AllowLAN, s.Exclude)
+	}
+	if s.setLayout(layOut(facts{settings: settings, userspace: true})); s.AllowLAN {
+		t.Error("a userspace tunnel, which knows of no LAN, claims to leave it out")
+	}
+}
+
+func TestStatusHasNoNilList(t *testing.T) {
+	s := reflect.ValueOf(newBoard(nil).status())
+	for field, value := range s.Fields() {
+		if value.Kind() == reflect.Slice && value.IsNil() && !strings.Contains(field.Tag.Get("json"), "omitempty") {
+			t.Errorf("%s would be null in JSON", field.Name)
+		}
 	}
 }
 

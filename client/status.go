@@ -38,6 +38,8 @@ type Status struct {
 	Interface  string         `json:"interface"`
 	Addresses  []netip.Prefix `json:"addresses"`
 	Routes     []netip.Prefix `json:"routes"`
+	Exclude    []netip.Prefix `json:"exclude"`    // stays outside the tunnel, whatever Routes says
+	AllowLAN   bool           `json:"allow_lan"`  // so do the host's own private networks
 	Advertised []netip.Prefix `json:"advertised"` // those of Config.Advertise that the proxy takes
 	DNS        []netip.Addr   `json:"dns"`
 	DNSDomains []string       `json:"dns_domains"` // what DNS is asked about; empty means everything
@@ -98,56 +100,32 @@ type TransportInfo struct {
 	SendRate float64   `json:"send_rate_kbps,omitempty"`
 }
 
-// DownStatus returns the Status of no tunnel, with empty lists and not nil ones.
-func DownStatus() Status {
-	none := []netip.Prefix{}
-	return Status{
-		State: Down, Addresses: none, Routes: none, Advertised: none, PREF64: none,
-		DNS: []netip.Addr{}, DNSDomains: []string{}, DNSSearch: []string{},
-		Extensions: []string{}, Drops: map[string]uint64{}, Warnings: []string{},
-	}
+// setLayout leaves no list nil, so that none is null in JSON.
+func (s *Status) setLayout(l layout) {
+	s.Interface, s.MTU, s.AllowLAN, s.KillSwitch = l.Interface, l.MTU, l.AllowLAN, l.KillSwitch
+	s.Addresses, s.Routes, s.Exclude = listOf(l.assigned), listOf(l.Routes), listOf(l.Exclude)
+	s.Advertised, s.PREF64 = listOf(l.Forward), listOf(l.pref64)
+	s.DNS, s.DNSDomains, s.DNSSearch = listOf(l.DNS.Servers), listOf(l.DNS.Domains), listOf(l.DNS.Search)
 }
 
-func (s *Status) setLayout(l layout) {
-	s.Interface, s.MTU, s.KillSwitch = l.Interface, l.MTU, l.KillSwitch
-	s.Addresses = append(s.Addresses, l.assigned...)
-	s.Routes = append(s.Routes, l.Routes...)
-	s.Advertised = append(s.Advertised, l.Forward...)
-	s.PREF64 = append(s.PREF64, l.pref64...)
-	s.DNS = append(s.DNS, l.DNS.Servers...)
-	s.DNSDomains = append(s.DNSDomains, l.DNS.Domains...)
-	s.DNSSearch = append(s.DNSSearch, l.DNS.Search...)
-}
+// listOf returns a copy that is never nil.
+func listOf[T any](items []T) []T { return append([]T{}, items...) }
 
 func (s *Status) setSession(session *session, t tunnel.Stats) {
 	s.Endpoint, s.Remote, s.Transport = session.endpoint.String(), session.RemoteAddr(), Transport(session.Transport().String())
 	s.Extensions = t.Extensions.Names()
-	s.RTT1, s.RTT2 = estimate(t.RTT1), estimate(t.RTT2)
-	s.OWDUp, s.OWDDown = estimate(t.DelayOut), estimate(t.DelayIn)
-	s.QueueUp, s.QueueDown = estimate(t.QueueOut), estimate(t.QueueIn)
-	if t.LossKnown {
-		s.Loss = &t.Loss
-	}
+	s.RTT1, s.RTT2 = t.RTT1.Milliseconds(), t.RTT2.Milliseconds()
+	s.OWDUp, s.OWDDown = t.DelayOut.Milliseconds(), t.DelayIn.Milliseconds()
+	s.QueueUp, s.QueueDown = t.QueueOut.Milliseconds(), t.QueueIn.Milliseconds()
+	s.Loss = t.LossFraction()
 	s.RetxLimit, s.PeerRetxLimit = t.RetxLimit, t.PeerRetxLimit
-	s.PMTUState, s.Controller = t.PMTUState, t.Controller
-	if t.Pace > 0 {
-		s.PacingMbit = new(t.Pace / 1e6)
-	}
+	s.PMTUState, s.Controller, s.PacingMbit = t.PMTUState, t.Controller, t.PaceMbit()
 	if p := session.proxyInfo.Load(); p != nil {
 		s.Proxy = &TransportInfo{
 			ID: oneLine(p.ID), Time: p.Time, ALPN: oneLine(p.ALPN), CCAlgo: oneLine(p.CCAlgo),
 			Cwnd: p.Cwnd, RcvSpace: p.RcvSpace, MSS: p.MSS, DstPort: p.DstPort,
-			RTT: milliseconds(p.RTT), RTTVar: milliseconds(p.RTTVar), SendRate: p.SendRate,
+			RTT: tunnel.Milliseconds(p.RTT), RTTVar: tunnel.Milliseconds(p.RTTVar), SendRate: p.SendRate,
 		}
 	}
 	s.Warnings = append(s.Warnings, t.Warnings...)
-}
-
-func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
-
-func estimate(e tunnel.Estimate) *float64 {
-	if !e.Known {
-		return nil
-	}
-	return new(milliseconds(e.Value))
 }

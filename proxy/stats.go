@@ -5,9 +5,6 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
-	"time"
-
-	"github.com/tunnelctl/tunnelctl/internal/tunnel"
 )
 
 // Peers lists the tunnels, by user and then by age. It is never nil.
@@ -27,30 +24,17 @@ func (s *session) peer() Peer {
 	peer := Peer{
 		Name: s.name, Addresses: s.prefixes(), Advertised: append([]netip.Prefix{}, s.sites...),
 		Remote: s.stream.RemoteAddr(), Transport: s.stream.Transport().String(), Since: s.since, Extensions: t.Extensions.Names(),
-		RTT1: milliseconds(t.RTT1), RTT2: milliseconds(t.RTT2),
-		OWDUp: milliseconds(t.DelayIn), OWDDown: milliseconds(t.DelayOut),
-		QueueUp: milliseconds(t.QueueIn), QueueDown: milliseconds(t.QueueOut),
+		RTT1: t.RTT1.Milliseconds(), RTT2: t.RTT2.Milliseconds(),
+		OWDUp: t.DelayIn.Milliseconds(), OWDDown: t.DelayOut.Milliseconds(),
+		QueueUp: t.QueueIn.Milliseconds(), QueueDown: t.QueueOut.Milliseconds(), Loss: t.LossFraction(),
 		RetxLimit: t.RetxLimit, PeerRetxLimit: t.PeerRetxLimit, Retransmitted: t.Retransmitted, Repaired: t.Repaired,
-		MTU: t.MTU, PMTUState: t.PMTUState, Controller: t.Controller,
+		MTU: t.MTU, PMTUState: t.PMTUState, Controller: t.Controller, PacingMbit: t.PaceMbit(),
 		TxBytes: t.TxBytes, RxBytes: t.RxBytes, Drops: s.drops.Snapshot(), Warnings: append([]string{}, t.Warnings...),
-	}
-	if t.LossKnown {
-		peer.Loss = new(t.Loss)
-	}
-	if t.Pace > 0 {
-		peer.PacingMbit = new(t.Pace / 1e6)
 	}
 	if s.refusal != "" {
 		peer.Warnings = append(peer.Warnings, s.refusal)
 	}
 	return peer
-}
-
-func milliseconds(e tunnel.Estimate) *float64 {
-	if !e.Known {
-		return nil
-	}
-	return new(float64(e.Value.Microseconds()) / float64(time.Millisecond/time.Microsecond))
 }
 
 // Stats returns totals.

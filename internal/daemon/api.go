@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 
 	"github.com/tunnelctl/tunnelctl/client"
@@ -31,6 +32,16 @@ type Status struct {
 	client.Status
 	Profile string `json:"profile,omitempty"` // the saved profile that the tunnel began as
 	RetxOff bool   `json:"retx_off"`          // the settings, not the path, make the limit 0
+}
+
+// DownStatus returns the Status of no tunnel, with empty lists and not nil ones.
+func DownStatus() Status {
+	none := []netip.Prefix{}
+	return Status{Status: client.Status{
+		State: client.Down, Addresses: none, Routes: none, Exclude: none, Advertised: none, PREF64: none,
+		DNS: []netip.Addr{}, DNSDomains: []string{}, DNSSearch: []string{},
+		Extensions: []string{}, Drops: map[string]uint64{}, Warnings: []string{},
+	}}
 }
 
 type upRequest struct {

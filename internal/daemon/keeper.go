@@ -83,7 +83,8 @@ func (k *keeper) view() view {
 
 func (k *keeper) status() Status {
 	v := k.view()
-	s := Status{Status: client.DownStatus(), Profile: v.name, RetxOff: v.retxOff}
+	s := DownStatus()
+	s.Profile, s.RetxOff = v.name, v.retxOff
 	if v.tunnel != nil {
 		s.Status = v.tunnel.Status()
 	} else if v.failure != nil {

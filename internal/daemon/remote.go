@@ -73,7 +73,7 @@ func (r Remote) Status(ctx context.Context) (Status, error) {
 	if !errors.Is(err, control.ErrNotRunning) {
 		return s, err
 	}
-	s.Status = client.DownStatus()
+	s = DownStatus()
 	if isSocket(r.Socket) || isSocket(r.System) {
 		s.Warnings = append(s.Warnings, "tunnelctl ended without cleaning up; `tunnelctl up` reconnects, and `tunnelctl down` restores the host")
 	}

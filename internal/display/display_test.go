@@ -50,6 +50,21 @@ Dropped    17 to slow a sender down, 2 lost beyond repair
 	}
 }
 
+func TestStatusNamesWhatStaysOutsideTheTunnel(t *testing.T) {
+	excluded := []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24"), netip.MustParsePrefix("198.51.100.7/32")}
+	for want, outside := range map[string]client.Settings{
+		"/32, except the LAN;":                                {AllowLAN: true},
+		"/32, except 192.0.2.0/24;":                           {Exclude: excluded[:1]},
+		"/32, except the LAN and 192.0.2.0/24, 198.51.100.7;": {AllowLAN: true, Exclude: excluded},
+	} {
+		s := lossyTunnel()
+		s.AllowLAN, s.Exclude = outside.AllowLAN, outside.Exclude
+		if got := Status(s, now, Style{}); !strings.Contains(got, want) {
+			t.Errorf("no %q in\n%s", want, got)
+		}
+	}
+}
+
 func TestStatusNamesAKillSwitchBeforeTheTunnelIsUp(t *testing.T) {
 	for _, on := range []bool{false, true} {
 		got := Status(daemon.Status{Status: client.Status{State: client.Connecting, KillSwitch: on}}, now, Style{})

@@ -71,7 +71,7 @@ func (t *table) details(s daemon.Status) {
 	if len(s.Addresses) > 0 {
 		t.row("Addresses", plain, addresses(s))
 		held := s.State != client.Up && len(s.Routes) > 0
-		t.row("Routes", plain, routes(s.Routes), when(s.KillSwitch, "kill switch on"), when(held, "blocked until the tunnel is up, or `tunnelctl down`"))
+		t.row("Routes", plain, routes(s.Routes)+exceptions(s), when(s.KillSwitch, "kill switch on"), when(held, "blocked until the tunnel is up, or `tunnelctl down`"))
 		t.row("Offers", plain, list(s.Advertised))
 		t.row("DNS", plain, dns(s))
 	} else if s.KillSwitch {
@@ -126,6 +126,12 @@ func routes(prefixes []netip.Prefix) string {
 		return p.Bits() == 0
 	})
 	return cmp.Or(join(", ", when(whole != nil, "all "+strings.Join(whole, " and ")), list(rest)), "none")
+}
+
+// exceptions names what stays outside the tunnel although a route may cover it.
+func exceptions(s daemon.Status) string {
+	outside := join(" and ", when(s.AllowLAN, "the LAN"), list(s.Exclude))
+	return when(outside != "" && len(s.Routes) > 0, ", except "+outside)
 }
 
 func dns(s daemon.Status) string {

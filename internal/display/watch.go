@@ -36,7 +36,7 @@ func Poll(ctx context.Context, fetch func(context.Context) (daemon.Status, error
 		case err != nil && first:
 			return err
 		case err != nil: // a daemon that restarts is worth watching
-			s = daemon.Status{Status: client.DownStatus()}
+			s = daemon.DownStatus()
 			s.Error = err.Error()
 		}
 		if err := show(s); err != nil {

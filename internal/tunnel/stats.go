@@ -2,6 +2,7 @@ package tunnel
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/tunnelctl/tunnelctl/internal/carrier"
 	"github.com/tunnelctl/tunnelctl/timestamp"
@@ -61,4 +62,23 @@ func healthWarning(h timestamp.Health) []string {
 		return []string{"the path keeps losing a third of all packets; using Reno, and not resending, for now"}
 	}
 	return nil
+}
+
+// Milliseconds returns d in the unit of reports, to the microsecond.
+func Milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
+
+// Milliseconds returns the estimate for a report, or nil if there is none.
+func (e Estimate) Milliseconds() *float64 { return figure(Milliseconds(e.Value), e.Known) }
+
+// LossFraction returns Loss for a report, or nil if it is not known.
+func (s Stats) LossFraction() *float64 { return figure(s.Loss, s.LossKnown) }
+
+// PaceMbit returns Pace for a report, or nil if the tunnel does not pace.
+func (s Stats) PaceMbit() *float64 { return figure(s.Pace/1e6, s.Pace > 0) }
+
+func figure(value float64, known bool) *float64 {
+	if !known {
+		return nil
+	}
+	return &value
 }
