@@ -88,8 +88,8 @@ type Settings struct {
 	Drain time.Duration
 
 	// Extensions are those allowed on new tunnels, of "ping", "timestamp",
-	// "retrans", "feedback" and "transport-info". Nil means all of them, and an
-	// empty list or "none" none.
+	// "retrans", "feedback" and "transport-info". Empty means all of them, and
+	// "none" none.
 	Extensions []string
 	// RetxMax caps the retransmission limit that clients set. Zero means 16, and
 	// a negative number that the proxy never resends.

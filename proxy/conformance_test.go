@@ -419,3 +419,15 @@ func TestAnExtensionNeedsBothEnds(t *testing.T) {
 		}
 	})
 }
+
+func TestAnEmptyListAllowsEveryExtension(t *testing.T) {
+	for allowed, names := range map[bool][]string{true: {}, false: {"none"}} {
+		simulate(t, Config{Settings: Settings{Extensions: names}}, func(t *testing.T, r *rig) {
+			a := ask{user: "one", header: http.Header{}}
+			wire.SetPing(a.header, 2)
+			if _, ping := wire.Ping(r.join(a).response.Header); ping != allowed {
+				t.Errorf("with %q, ping is agreed: %v", names, ping)
+			}
+		})
+	}
+}

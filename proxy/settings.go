@@ -77,6 +77,9 @@ func (s *Settings) check() error {
 		if name != "none" && tunnel.ExtensionsNamed([]string{name}) == 0 {
 			return fmt.Errorf("there is no extension %q", name)
 		}
+		if name == "none" && len(s.Extensions) > 1 {
+			return errors.New("extensions: give names or none, not both")
+		}
 	}
 	return nil
 }
@@ -105,7 +108,7 @@ func (s Settings) withDefaults() Settings {
 }
 
 func (s *Settings) extensions() tunnel.Extensions {
-	if s.Extensions == nil {
+	if len(s.Extensions) == 0 {
 		return tunnel.AllExtensions
 	}
 	return tunnel.ExtensionsNamed(s.Extensions)
