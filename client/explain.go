@@ -5,13 +5,10 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
-	"io"
 	"net"
 	"net/http"
 	"slices"
 	"syscall"
-
-	"github.com/quic-go/quic-go"
 
 	"github.com/tunnelctl/tunnelctl/internal/carrier"
 	"github.com/tunnelctl/tunnelctl/internal/tunnel"
@@ -37,14 +34,13 @@ func explain(e *endpoint, err error, certificateAsked bool) error {
 	if lookup, ok := errors.AsType[*lookupError](err); ok {
 		return failure(ErrUnreachable, "cannot reach the proxy: %w; check the name and this host's DNS", lookup)
 	}
-	transport, _ := errors.AsType[*quic.TransportError](err)
-	switch {
+	switch ending := carrier.EndingOf(err); {
 	// Anyone on the path can forge an alert until the proxy has been verified.
-	case certificateAsked && isRemoteAlert(err):
+	case certificateAsked && ending == carrier.Alerted:
 		return failure(ErrUnauthorized, "the proxy at %v wants a client certificate that it trusts (%w); check --cert and --key", e, err)
 	case errors.Is(err, wire.ErrMalformed), errors.Is(err, tunnel.ErrOverloaded):
 		return failure(ErrRefused, "the proxy at %v broke the protocol: %w; tell its operator", e, err)
-	case transport != nil && transport.ErrorCode == quic.ConnectionRefused:
+	case ending == carrier.TurnedAway:
 		return failure(ErrUnreachable, "the proxy at %v takes no connections now; it is stopping or busy, so try again later", e)
 	case isTimeout(err):
 		return failure(ErrUnreachable, "cannot reach the proxy at %v: no answer; check the address, that it runs, and the firewalls on the way", e)
@@ -85,15 +81,6 @@ func explainCertificate(e *endpoint, err error) error {
 	return failure(ErrCertificate, "the certificate of %v is not trusted: %w; %s", e, err, remedy)
 }
 
-// isRemoteAlert reports whether the peer ended TLS with an alert.
-func isRemoteAlert(err error) bool {
-	if e, ok := errors.AsType[*quic.TransportError](err); ok {
-		return e.Remote && e.ErrorCode.IsCryptoError()
-	}
-	e, ok := errors.AsType[*net.OpError](err)
-	return ok && e.Op == "remote error"
-}
-
 func isTimeout(err error) bool {
 	timeout, ok := errors.AsType[net.Error](err)
 	return ok && timeout.Timeout() || errors.Is(err, context.DeadlineExceeded)
@@ -101,14 +88,12 @@ func isTimeout(err error) bool {
 
 // explainEnd says why a tunnel that was open has ended.
 func explainEnd(e *endpoint, err error) error {
-	if _, reset := errors.AsType[*quic.StatelessResetError](err); reset {
+	switch ending := carrier.EndingOf(err); {
+	case ending == carrier.Restarted:
 		return failure(ErrUnreachable, "the proxy at %v has restarted", e)
-	}
-	closed, _ := errors.AsType[*quic.ApplicationError](err)
-	switch {
 	case errors.Is(err, wire.ErrMalformed), errors.Is(err, tunnel.ErrOverloaded):
 		return explain(e, err, false)
-	case errors.Is(err, io.EOF), closed != nil && closed.Remote:
+	case ending == carrier.Left, ending == carrier.Aborted:
 		return failure(ErrUnreachable, "the proxy at %v ended the tunnel", e)
 	}
 	return failure(ErrUnreachable, "lost the connection to %v: %w", e, err)

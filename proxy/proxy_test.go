@@ -150,6 +150,23 @@ func TestServeReportsAFailedDevice(t *testing.T) {
 	})
 }
 
+func TestTheLogSaysThatAClientLeft(t *testing.T) {
+	for _, via := range []carrier.Transport{carrier.H3, carrier.H2, carrier.H1} {
+		r := newRig(t, Config{}, nil)
+		g := r.join(ask{user: "one", via: via})
+		if via != carrier.H3 { // there, the end of the connection may overtake that of the stream
+			g.stream.Close(carrier.Done)
+		}
+		must(t, g.conn.Close())
+		for start := time.Now(); !strings.Contains(r.log.String(), "tunnel closed") && time.Since(start) < patience; {
+			time.Sleep(time.Millisecond)
+		}
+		if !strings.Contains(r.log.String(), `reason="the client left"`) {
+			t.Errorf("over %v the log gives another reason", via)
+		}
+	}
+}
+
 func TestPeers(t *testing.T) {
 	simulate(t, Config{Settings: Settings{MTU: 1000}}, func(t *testing.T, r *rig) {
 		r.join(ask{user: "two"})
@@ -176,6 +193,7 @@ func TestListenRefusesABadConfigAndClosesWhatItWasGiven(t *testing.T) {
 		"NAT64":                func(c *Config) { c.PREF64 = prefixes("64:ff9b::/95") },
 		"need a resolver":      func(c *Config) { c.DNSDomains = []string{"corp.example"} },
 		"no extension":         func(c *Config) { c.Extensions = []string{"pong"} },
+		"names or none":        func(c *Config) { c.Extensions = []string{"none", "ping"} },
 		"MTU":                  func(c *Config) { c.MTU = 100 },
 		"negative":             func(c *Config) { c.MaxTunnels = -1 },
 	} {

@@ -3,7 +3,6 @@ package proxy
 import (
 	"context"
 	"errors"
-	"io"
 	"net/netip"
 	"slices"
 	"time"
@@ -23,7 +22,7 @@ var (
 	errRevoked  = errors.New("the user was revoked or has expired")
 	errReplaced = errors.New("a newer tunnel took its place")
 	errRedial   = errors.New("the path needs a new connection, with smaller packets")
-	errHungUp   = errors.New("the client closed it")
+	errLeft     = errors.New("the client left")
 )
 
 // A session is the proxy's side of one tunnel. It runs on its request's goroutine.
@@ -90,8 +89,8 @@ func (s *session) run(stream carrier.Stream, terms tunnel.Terms) {
 	log := s.proxy.log
 	log.Info("tunnel opened", "user", s.name, "remote", stream.RemoteAddr(), "transport", stream.Transport(), "addresses", addresses)
 	err := s.tunnel.Run(s.ctx)
-	if errors.Is(err, io.EOF) {
-		err = errHungUp
+	if carrier.EndingOf(err) == carrier.Left {
+		err = errLeft
 	}
 	// The error may hold a peer's words, of any length.
 	reason := err.Error()
