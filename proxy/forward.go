@@ -69,7 +69,7 @@ func (s *session) admit(pkt []byte, info *packet.Info) drop.Reason {
 	if policy.SourceRouted(pkt, info) {
 		return drop.Prohibited
 	}
-	if policy.IsICMP(info) {
+	if packet.IsICMP(info) {
 		if _, _, reply, ok := packet.Echo(pkt, info); ok && !reply && info.Dst == allNodes {
 			return drop.None
 		}

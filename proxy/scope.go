@@ -41,7 +41,7 @@ func (s *scope) has(f lease.Family) bool {
 // covers reports whether a packet to or from remote is within the scope. ICMP
 // is, whatever the protocol.
 func (s *scope) covers(remote netip.Addr, info *packet.Info) bool {
-	if s.protocol != 0 && info.Protocol != s.protocol && !policy.IsICMP(info) {
+	if s.protocol != 0 && info.Protocol != s.protocol && !packet.IsICMP(info) {
 		return false
 	}
 	return s.targets == nil || slices.ContainsFunc(s.targets, func(p netip.Prefix) bool { return p.Contains(remote) })

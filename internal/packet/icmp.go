@@ -8,7 +8,6 @@ import (
 
 const (
 	icmpHeaderLen = 8
-	defaultTTL    = 64
 
 	// An error quotes as much as fits in these (RFC 1812 §4.3.2.3, RFC 4443 §2.4).
 	maxErrorIPv4 = 576
@@ -99,8 +98,9 @@ func isOneHost(addr netip.Addr) bool {
 	return !addr.IsUnspecified() && !addr.IsMulticast() && !addr.IsLoopback()
 }
 
-func isICMP(info *Info) bool {
-	if info.Src.Is4() {
+// IsICMP reports whether a packet is ICMP of its own IP version.
+func IsICMP(info *Info) bool {
+	if info.Dst.Is4() {
 		return info.Protocol == ProtoICMP
 	}
 	return info.Protocol == ProtoICMPv6
@@ -116,12 +116,12 @@ func isError(info *Info, icmpType uint8) bool {
 
 // MayBeError reports whether pkt starts an ICMP error, or ICMP too short to tell.
 func MayBeError(pkt []byte, info *Info) bool {
-	return isICMP(info) && !info.LaterFragment && (len(pkt) == info.Offset || isError(info, pkt[info.Offset]))
+	return IsICMP(info) && !info.LaterFragment && (len(pkt) == info.Offset || isError(info, pkt[info.Offset]))
 }
 
 // icmpMessage returns pkt from its ICMP header on, or nil.
 func icmpMessage(pkt []byte, info *Info) []byte {
-	if !isICMP(info) || info.LaterFragment || len(pkt) < info.Offset+icmpHeaderLen {
+	if !IsICMP(info) || info.LaterFragment || len(pkt) < info.Offset+icmpHeaderLen {
 		return nil
 	}
 	return pkt[info.Offset:]
@@ -180,17 +180,11 @@ func appendICMP(dst []byte, src, to netip.Addr, m message, word uint32, body []b
 	}
 	size := icmpHeaderLen + len(body)
 	var pseudoHeader uint32
-	if start := len(dst); src.Is4() {
-		s, d := src.As4(), to.As4()
-		dst = be.AppendUint16(append(dst, 0x45, 0), uint16(ipv4HeaderLen+size))
-		dst = append(dst, 0, 0, 0, 0, defaultTTL, ProtoICMP, 0, 0)
-		dst = append(append(dst, s[:]...), d[:]...)
-		sealIPv4(dst[start:])
+	if src.Is4() {
+		dst = appendHeader(dst, src, to, ProtoICMP, 0, size)
 	} else {
-		s, d := src.As16(), to.As16()
-		dst = be.AppendUint16(append(dst, 0x60, 0, 0, 0), uint16(size))
-		dst = append(append(append(dst, ProtoICMPv6, defaultTTL), s[:]...), d[:]...)
-		pseudoHeader = uint32(Checksum(dst[start+8:], uint32(size)+ProtoICMPv6))
+		dst = appendHeader(dst, src, to, ProtoICMPv6, 0, size)
+		pseudoHeader = pseudoHeaderSum(dst, src, ProtoICMPv6, size)
 	}
 	start, kind := len(dst), m.forFamily(src)
 	dst = append(be.AppendUint32(append(dst, kind[0], kind[1], 0, 0), word), body...)

@@ -133,14 +133,14 @@ func (p *Policy) lookup(dst netip.Addr) rule {
 func (p *Policy) Judge(info *packet.Info) drop.Reason {
 	r := p.lookup(info.Dst)
 	if r.access == translated {
-		r = p.lookup(embedded(info.Dst, int(r.bits)))
+		r = p.lookup(packet.FromNAT64(info.Dst, int(r.bits)))
 	}
 	switch {
 	case r.access == open:
 		return drop.None
 	case r.access == unrouted || r.access == vacant:
 		return drop.NoRoute
-	case r.access != closed && IsICMP(info), r.access == resolver && IsDNS(info):
+	case r.access != closed && packet.IsICMP(info), r.access == resolver && IsDNS(info):
 		return drop.None
 	}
 	return drop.Prohibited
@@ -155,24 +155,7 @@ func (p *Policy) Reaches(dst netip.Addr) bool {
 	return p.Judge(&info) == drop.None
 }
 
-// IsICMP reports whether a packet is ICMP of its own IP version.
-func IsICMP(info *packet.Info) bool {
-	if info.Dst.Is4() {
-		return info.Protocol == packet.ProtoICMP
-	}
-	return info.Protocol == packet.ProtoICMPv6
-}
-
 // IsDNS reports whether a packet goes to the DNS port.
 func IsDNS(info *packet.Info) bool {
 	return (info.Protocol == packet.ProtoUDP || info.Protocol == packet.ProtoTCP) && info.DstPort == portDNS
-}
-
-// embedded returns the IPv4 address that follows a NAT64 prefix (RFC 6052, section 2.2).
-func embedded(addr netip.Addr, bits int) netip.Addr {
-	b, start := addr.As16(), bits/8
-	if start <= 8 {
-		copy(b[8:], b[9:]) // byte 8 is reserved
-	}
-	return netip.AddrFrom4([4]byte(b[start:]))
 }

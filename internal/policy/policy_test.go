@@ -94,18 +94,6 @@ func TestJudge(t *testing.T) {
 	}
 }
 
-// The examples of RFC 6052, section 2.4.
-func TestEmbeddedAddress(t *testing.T) {
-	for bits, text := range map[int]string{
-		32: "2001:db8:c000:221::", 40: "2001:db8:1c0:2:21::", 48: "2001:db8:122:c000:2:2100::",
-		56: "2001:db8:122:3c0:0:221::", 64: "2001:db8:122:344:c0:2:2100:0", 96: "2001:db8:122:344::192.0.2.33",
-	} {
-		if got := embedded(netip.MustParseAddr(text), bits); got.String() != "192.0.2.33" {
-			t.Errorf("%s/%d holds %v", text, bits, got)
-		}
-	}
-}
-
 func ipv4With(options ...byte) []byte {
 	size := byte(20 + len(options))
 	return slices.Concat([]byte{0x40 | size/4, 0, 0, size, 0, 0, 0, 0, 64, 253, 0, 0, 192, 0, 2, 1, 192, 0, 2, 2}, options)

@@ -1,6 +1,7 @@
 package userspace
 
 import (
+	"encoding/binary"
 	"errors"
 	"net"
 	"net/netip"
@@ -11,6 +12,11 @@ import (
 	"github.com/tunnelctl/tunnelctl/internal/netstack"
 	"github.com/tunnelctl/tunnelctl/internal/packet"
 )
+
+// minMTU6 is what every IPv6 path carries (RFC 8200 §5).
+const minMTU6 = 1280
+
+var be = binary.BigEndian
 
 // briefIdle is how long a silent flow is kept if it is one of questions and answers.
 const briefIdle = 15 * time.Second
@@ -120,7 +126,7 @@ func (f *Forwarder) send(fl *flow, payload []byte) {
 func (f *Forwarder) replyUDP(fl *flow, payload []byte) {
 	buf := largeBuffers.Get().(*[largeBuffer]byte)
 	defer largeBuffers.Put(buf)
-	if pkt := appendUDP(buf[:0], fl.key.to, fl.key.from, payload); pkt != nil {
+	if pkt := packet.AppendUDP(buf[:0], fl.key.to, fl.key.from, payload); pkt != nil {
 		f.reply(fl, pkt)
 	} else {
 		f.drops.Add(drop.TooBig, 1)
@@ -133,7 +139,7 @@ func (f *Forwarder) reply(fl *flow, pkt []byte) {
 	if len(pkt) <= minMTU6 || len(pkt) <= netstack.MaxMTU && f.flows.fits(client, len(pkt)) {
 		f.Send(pkt)
 	} else {
-		fragment(pkt, minMTU6, f.Send)
+		packet.FragmentOwn(pkt, minMTU6, f.Send)
 	}
 }
 

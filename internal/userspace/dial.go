@@ -9,6 +9,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/tunnelctl/tunnelctl/internal/packet"
 )
 
 const (
@@ -97,11 +99,7 @@ func (n *Network) route(to netip.AddrPort) (netip.AddrPort, error) {
 	}
 	ip := to.Addr().Unmap().WithZone("")
 	if prefix, ok := n.nat64(); ok && ip.Is4() {
-		mapped := prefix.Addr().As16()
-		for i, at := range embedded(prefix) {
-			mapped[at] = ip.As4()[i]
-		}
-		ip = netip.AddrFrom16(mapped)
+		ip = packet.ToNAT64(prefix, ip)
 	}
 	if !slices.ContainsFunc(n.Addresses, func(a netip.Addr) bool { return a.Is4() == ip.Is4() }) {
 		return to, fmt.Errorf("the tunnel has no address of the family of %v: %w", ip, syscall.ENETUNREACH)
@@ -129,22 +127,5 @@ func (n *Network) origin(from netip.AddrPort) netip.AddrPort {
 	if !ok || !prefix.Contains(from.Addr()) {
 		return from
 	}
-	var ip [4]byte
-	for i, at := range embedded(prefix) {
-		ip[i] = from.Addr().As16()[at]
-	}
-	return netip.AddrPortFrom(netip.AddrFrom4(ip), from.Port())
-}
-
-// embedded returns where an IPv4 address lies after a NAT64 prefix. It skips byte 8 (RFC 6052 §2.2).
-func embedded(prefix netip.Prefix) (places [4]int) {
-	at := min(prefix.Bits()/8, 12)
-	for i := range places {
-		if at == 8 {
-			at++
-		}
-		places[i] = at
-		at++
-	}
-	return places
+	return netip.AddrPortFrom(packet.FromNAT64(from.Addr(), prefix.Bits()), from.Port())
 }

@@ -141,7 +141,7 @@ func (f *Forwarder) sendError(pkt []byte) {
 // report tells the sender of a flow what a socket's error means, and returns
 // false if ICMP has no word for it.
 func (f *Forwarder) report(key flowKey, err error) bool {
-	quote := appendPorts(appendIP(nil, key.from.Addr(), key.to.Addr(), key.protocol, udpHeaderLen), key.from, key.to, 0)
+	quote := packet.AppendHeaders(nil, key.from, key.to, key.protocol, 0)
 	var info packet.Info
 	switch {
 	case packet.Parse(quote, &info) != nil:

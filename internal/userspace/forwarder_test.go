@@ -139,7 +139,7 @@ func TestForwarderRefusesOtherProtocols(t *testing.T) {
 	var drops drop.Counters
 	f := newForwarder(t, ForwarderConfig{Drops: &drops})
 	const gre = 47
-	pkt := appendIP(nil, client4, gateway4, gre, 0)
+	pkt := packet.AppendHeaders(nil, netip.AddrPortFrom(client4, 0), netip.AddrPortFrom(gateway4, 0), gre, 0)
 	info := parsed(t, pkt)
 	_ = f.Write([][]byte{pkt})
 	if got, _ := readPacket(t, f); !bytes.Equal(got, packet.AppendUnreachable(nil, pkt, &info, drop.Prohibited)) || drops.Count(drop.Prohibited) != 1 {
@@ -161,7 +161,7 @@ func TestForwarderFragmentsIPv6RepliesAfterTooBig(t *testing.T) {
 	_, socket := listenLoopback(t, "[::1]")
 	serveUDP(t, socket, bytes.Clone)
 	f := newForwarder(t, ForwarderConfig{})
-	request := appendUDP(nil, netip.AddrPortFrom(client6, 5000), addrPortOf(socket.LocalAddr()), noise(1400))
+	request := packet.AppendUDP(nil, netip.AddrPortFrom(client6, 5000), addrPortOf(socket.LocalAddr()), noise(1400))
 	_ = f.Write([][]byte{request})
 	reply, info := readPacket(t, f)
 	if info.Fragment {
@@ -169,7 +169,7 @@ func TestForwarderFragmentsIPv6RepliesAfterTooBig(t *testing.T) {
 	}
 	info.Src = origin6 // no error is made for a packet from loopback
 	tooBig := packet.AppendTooBig(nil, reply, &info, 1300)
-	_ = f.Write([][]byte{tooBig, appendUDP(nil, netip.AddrPortFrom(client6, 5001), addrPortOf(socket.LocalAddr()), noise(1400))})
+	_ = f.Write([][]byte{tooBig, packet.AppendUDP(nil, netip.AddrPortFrom(client6, 5001), addrPortOf(socket.LocalAddr()), noise(1400))})
 	if first, info := readPacket(t, f); !info.Fragment || len(first) > 1300 {
 		t.Errorf("on another flow, after a too-big of 1300: %d bytes, fragment %v", len(first), info.Fragment)
 	}
@@ -232,7 +232,7 @@ func TestAnsweredDNSFlowEndsEarly(t *testing.T) {
 	serveUDP(t, socket, bytes.Clone)
 	f := newForwarder(t, ForwarderConfig{DNS: addrPortOf(socket.LocalAddr())})
 	key := flowKey{packet.ProtoUDP, netip.AddrPortFrom(client4, 5000), netip.AddrPortFrom(gateway4, 53)}
-	_ = f.Write([][]byte{appendUDP(nil, key.from, key.to, []byte("query"))})
+	_ = f.Write([][]byte{packet.AppendUDP(nil, key.from, key.to, []byte("query"))})
 	flow := f.flows.touch(key)
 	readPacket(t, f)
 	awaitClosed(t, flow, briefIdle-answeredIdle)
