@@ -8,6 +8,9 @@ import (
 	wgtun "golang.zx2c4.com/wireguard/tun"
 )
 
+// lengthenQueue does nothing: a utun device has no such setting.
+func lengthenQueue(string) {}
+
 func plainParams(name string) water.PlatformSpecificParams {
 	return water.PlatformSpecificParams{Name: name}
 }

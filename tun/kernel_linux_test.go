@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/vishvananda/netlink"
+
 	"github.com/tunnelctl/tunnelctl/internal/netlab/devlink"
 	"github.com/tunnelctl/tunnelctl/internal/netlab/labtest"
 	"github.com/tunnelctl/tunnelctl/internal/netlab/nslab"
@@ -41,6 +43,11 @@ func TestKernelDriversCarryTrafficToAndFromAStack(t *testing.T) {
 			defer devlink.Join(dev, stack)()
 			if dev.Name() != "tunnelctl0" {
 				t.Errorf("the device is named %s", dev.Name())
+			}
+			link, err := nslab.Get(host, func() (netlink.Link, error) { return netlink.LinkByName(dev.Name()) })
+			check(t, err)
+			if got := link.Attrs().TxQLen; got != 4096 {
+				t.Errorf("the device queues %d packets", got)
 			}
 			check(t, stack.SetAddresses([]netip.Addr{nslab.Client4, nslab.Client6}))
 			check(t, host.Configure(dev.Name(), 1400, netip.PrefixFrom(nslab.Proxy4, 24), netip.PrefixFrom(nslab.Proxy6, 64)))

@@ -14,6 +14,7 @@ func openPlain(name string) (Device, error) {
 	if err != nil {
 		return nil, fmt.Errorf("make a TUN device: %w", err)
 	}
+	lengthenQueue(iface.Name())
 	return plain{iface}, nil
 }
 

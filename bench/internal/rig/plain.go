@@ -9,6 +9,8 @@ import (
 	"net"
 	"net/netip"
 
+	"github.com/vishvananda/netlink"
+
 	"github.com/tunnelctl/tunnelctl/internal/netlab/certs"
 	"github.com/tunnelctl/tunnelctl/internal/netlab/plainip"
 	"github.com/tunnelctl/tunnelctl/tun"
@@ -17,6 +19,8 @@ import (
 const (
 	plainDevice = "plain0"
 	plainToken  = "bench"
+	// plainQueue is the kernel's queue length, which water leaves alone and package tun does not.
+	plainQueue = 500
 )
 
 var plainURL = "https://" + Endpoint.String() + "/ip"
@@ -58,7 +62,14 @@ func openPlain(port uint16) (net.PacketConn, tun.Device, error) {
 		return nil, nil, err
 	}
 	dev, err := tun.Open(tun.Config{Name: plainDevice, NoOffload: true})
-	return socket, dev, err
+	if err != nil {
+		return nil, nil, err
+	}
+	link, err := netlink.LinkByName(plainDevice)
+	if err != nil {
+		return nil, nil, err
+	}
+	return socket, dev, netlink.LinkSetTxQLen(link, plainQueue)
 }
 
 func runPlainProxy(args []string) error {
