@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io"
 	"net/netip"
 	"os"
 	"slices"
@@ -32,7 +33,7 @@ func inviteAddCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "add NAME",
 		Short: "Add a user, and print the invite",
-		Long:  "Add a user, and print one line with the endpoints, a bearer token and the\nproxy's key pin. The line is a secret, and cannot be shown again.",
+		Long:  "Add a user, and print one line with the endpoints, a bearer token and the\nproxy's key pin. The line is a secret, and cannot be shown again. A file that\nit is redirected to is made private (mode 0600).",
 		Example: `  sudo tunnelctl invite add laptop --endpoint vpn.example.net:443 > laptop.invite
   sudo tunnelctl invite add guest --endpoint vpn.example.net --expires 7d
   sudo tunnelctl invite add branch --endpoint vpn.example.net --grant 192.168.20.0/24`,
@@ -75,6 +76,9 @@ func inviteAddCommand(a *app) *cobra.Command {
 			return explainStateError(err)
 		}
 		a.noteOwnState(cmd)
+		if err := makePrivate(cmd.OutOrStdout()); err != nil {
+			fmt.Fprintf(cmd.ErrOrStderr(), "tunnelctl: others can read the invite's file (%v); move it somewhere private\n", err)
+		}
 		if *asJSON {
 			err = printJSON(cmd.OutOrStdout(), addedInvite(inv, line))
 		} else {
@@ -89,6 +93,18 @@ func inviteAddCommand(a *app) *cobra.Command {
 		return nil
 	}
 	return cmd
+}
+
+// makePrivate keeps others from reading out, if it is a file, as a shell's > makes.
+func makePrivate(out io.Writer) error {
+	file, ok := out.(*os.File)
+	if !ok {
+		return nil
+	}
+	if info, err := file.Stat(); err == nil && info.Mode().IsRegular() && info.Mode()&0o044 != 0 {
+		return file.Chmod(0o600)
+	}
+	return nil
 }
 
 func addedInvite(inv invite.Invite, line string) map[string]string {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"io"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -46,7 +47,8 @@ func TestExitCodesAndMessages(t *testing.T) {
 		{"up --retx sometimes", exitUsage, "not auto, off or a number"},
 		{"up a b", exitUsage, "up takes TARGET"},
 		{"up", exitUsage, "no tunnel has been up yet"},
-		{"up --foreground work", exitUsage, "no saved profile"},
+		{"up --foreground work", exitUsage, "no saved profile \"work\"; see `tunnelctl profile list`"},
+		{"profile remove work", exitUsage, "see `tunnelctl profile list`"},
 		{"set", exitUsage, "nothing to change"},
 		{"set --transport h2", exitUsage, "give it to `tunnelctl up`"},
 		{"set --pacing off", exitFailure, "no tunnel is up"},
@@ -83,7 +85,8 @@ func TestStatusHasThePromisedFieldsEvenWhenDown(t *testing.T) {
 	for want, names := range map[string]string{
 		`"down"`: "state",
 		`""`:     "transport interface pmtu_state controller",
-		"[]":     "addresses routes dns extensions warnings",
+		"[]":     "addresses routes exclude advertised dns dns_domains dns_search pref64 extensions warnings",
+		"false":  "allow_lan kill_switch",
 		"null":   "rtt1_ms rtt2_ms owd_up_ms owd_down_ms loss pacing_mbit proxy",
 		"0":      "retx_limit peer_retx_limit retransmitted mtu tx_bytes rx_bytes",
 		"{}":     "drops",
@@ -92,6 +95,25 @@ func TestStatusHasThePromisedFieldsEvenWhenDown(t *testing.T) {
 			if got := string(fields[name]); got != want {
 				t.Errorf("%s is %s, want %s", name, got, want)
 			}
+		}
+	}
+}
+
+func TestAnInviteMakesItsFilePrivate(t *testing.T) {
+	isolate(t)
+	for name, mode := range map[string]os.FileMode{"world": 0o644, "group": 0o660, "owner": 0o600} {
+		file, err := os.Create(name)
+		if err != nil || file.Chmod(mode) != nil {
+			t.Fatalf("cannot make a file of mode %v: %v", mode, err)
+		}
+		defer file.Close()
+		code := run(t.Context(), []string{"invite", "add", name, "--endpoint", "vpn.example.net"}, strings.NewReader(""), file, io.Discard)
+		info, err := file.Stat()
+		if err != nil {
+			t.Fatal(err)
+		}
+		if code != 0 || info.Size() == 0 || info.Mode() != 0o600 {
+			t.Errorf("from %v: exit %d, with %d bytes of mode %v", mode, code, info.Size(), info.Mode())
 		}
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 	"time"
+	"unicode/utf8"
 
 	"go.uber.org/goleak"
 
@@ -29,6 +30,11 @@ func TestRunDownloadsWithoutAndWithTheExtensions(t *testing.T) {
 			}
 			if r.Devices != devices || !strings.Contains(out.String(), says) || strings.Count(out.String(), "########################]") != 2 {
 				t.Errorf("ran on %s, and printed:\n%s", r.Devices, &out)
+			}
+			for line := range strings.SplitSeq(out.String(), "\n") {
+				if utf8.RuneCountInString(line) > 80 {
+					t.Errorf("too wide for a terminal: %q", line)
+				}
 			}
 			if len(r.Off.Extensions) != 0 || r.Off.RetxLimit != 0 || r.Off.Repaired != 0 {
 				t.Errorf("with the extensions off: %+v", r.Off)

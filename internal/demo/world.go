@@ -58,17 +58,17 @@ func newWorld(userspace bool) (*world, string, error) {
 		w := &world{devices: Kernel}
 		err := w.inKernel()
 		if err == nil {
-			return w, "Using real TUN devices and the kernel's TCP (CUBIC), in network namespaces of the demo's own.", nil
+			return w, "Using real TUN devices and the kernel's TCP (CUBIC), in network\nnamespaces of the demo's own.", nil
 		}
 		w.close()
-		why = "no TUN devices in namespaces here: " + err.Error()
+		why = "no TUN devices in namespaces here:\n" + err.Error()
 	}
 	w := &world{devices: GVisor}
 	if err := w.inProcess(); err != nil {
 		w.close()
 		return nil, "", fmt.Errorf("set up the demo's network: %w", err)
 	}
-	return w, "Using gVisor's network stack and its TCP (Reno), inside this process (" + why + ").", nil
+	return w, "Using gVisor's network stack and its TCP (Reno), inside this process\n(" + why + ").", nil
 }
 
 func (w *world) inProcess() (err error) {

@@ -2,6 +2,7 @@ package profile
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -146,10 +147,11 @@ func (s Store) explain(name string, err error) error {
 	if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
+	var nearest string
 	if names, _ := s.names(); len(names) > 0 {
-		return config.Errorf("there is no saved profile %q (the nearest is %q); see `tunnelctl profile list`", name, config.Nearest(name, names))
+		nearest = fmt.Sprintf(" (the nearest is %q)", config.Nearest(name, names))
 	}
-	return config.Errorf("there is no saved profile %q; save one with `tunnelctl profile add %s FILE`", name, name)
+	return config.Errorf("there is no saved profile %q%s; see `tunnelctl profile list`", name, nearest)
 }
 
 func (s Store) names() ([]string, error) {
