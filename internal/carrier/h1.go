@@ -47,7 +47,7 @@ func (c *h1Conn) Connect(ctx context.Context, u *url.URL, header http.Header) (S
 	var response *http.Response
 	var early []byte
 	err := c.within(ctx, func() (err error) {
-		if response, early, err = exchangeH1(c.secure, request); err != nil { //nolint:bodyclose // it has none
+		if response, early, err = exchangeH1(c.secure, request); err != nil {
 			return err
 		}
 		if response.StatusCode != http.StatusSwitchingProtocols {

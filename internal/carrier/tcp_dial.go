@@ -103,7 +103,7 @@ func openWebTunnel(conn net.Conn, address string, user *url.Userinfo) error {
 		password, _ := user.Password()
 		request.Header.Set("Proxy-Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(user.Username()+":"+password)))
 	}
-	response, early, err := exchangeH1(conn, request) //nolint:bodyclose // it has none
+	response, early, err := exchangeH1(conn, request)
 	switch {
 	case err != nil:
 		return err

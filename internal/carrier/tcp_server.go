@@ -16,7 +16,7 @@ import (
 // ServeTLS serves HTTP/2 and HTTP/1.1 on a plain TCP listener until Close. It closes the listener.
 func (s *Server) ServeTLS(plain net.Listener) error {
 	l := &tcpListener{Listener: plain, server: s, conns: map[*tcpServerConn]struct{}{}, closed: make(chan struct{})}
-	l.web = &http.Server{ //nolint:gosec // tunnelTimeout bounds the handshake and the header too
+	l.web = &http.Server{ // tunnelTimeout bounds the handshake and the header too
 		Handler:        l,
 		MaxHeaderBytes: maxHeaderBytes,
 		// Strangers could flood the log with failed handshakes.
