@@ -63,12 +63,12 @@ func (c *custom) row() row {
 		Loss: c.loss / 100, Burst: c.burst, Queue: ms(c.queue), Policer: c.policer * 1000, Batch: ms(c.batch), Jitter: ms(c.jitter),
 	})
 	flows := tcp{c.flows, nslab.Congestion(c.congestion)}
-	w, figures := workload(bulk{tcp: flows, ping: true}), []figure{{metric: goodput}, {metric: pingRise}, {metric: queueP95}, {metric: bottleneckLoss}}
+	w, figures := workload(bulk{tcp: flows, ping: true}), []figure{want(goodput), want(pingRise), want(queueP95), want(bottleneckLoss)}
 	switch {
 	case c.step > 0:
-		w, figures = steps{flows, c.step}, []figure{{metric: drainTime}, {metric: lowGoodput}, {metric: lowQueueP95}, {metric: riseTime}}
+		w, figures = steps{flows, c.step}, []figure{want(drainTime), want(lowGoodput), want(lowQueueP95), want(riseTime)}
 	case c.share != "":
-		w, figures = sharing{flows, c.share == "outside"}, []figure{{metric: ownShare}, {metric: rivalShare}}
+		w, figures = sharing{flows, c.share == "outside"}, []figure{want(ownShare), want(rivalShare)}
 		l.Clients = 2
 	}
 	return badLink(customRow, fmt.Sprintf("%s; %d x %s", describe(l), c.flows, c.congestion), l, w, figures...).in(customRow)

@@ -78,6 +78,16 @@ func (f tcp) connect(ctx context.Context, t *trial, dialers ...nslab.DialFunc) (
 	}, nil
 }
 
+// warmUp starts the flows of each dialer, and lets them run for the row's warm-up.
+func (f tcp) warmUp(ctx context.Context, t *trial, dialers ...nslab.DialFunc) (meters, error) {
+	start, err := f.connect(ctx, t, dialers...)
+	if err != nil {
+		return nil, err
+	}
+	m := start()
+	return m, load.Sleep(ctx, t.warmup)
+}
+
 // dialers returns one for each client of the lab.
 func (f tcp) dialers(t *trial) (dialers []nslab.DialFunc) {
 	for i := range t.lab.Clients {
@@ -214,12 +224,8 @@ func (s steps) measure(ctx context.Context, t *trial) error {
 	if err := t.connect(ctx, 1); err != nil {
 		return err
 	}
-	start, err := s.connect(ctx, t, s.dialers(t)...)
+	m, err := s.warmUp(ctx, t, s.dialers(t)...)
 	if err != nil {
-		return err
-	}
-	m := start()
-	if err := load.Sleep(ctx, t.warmup); err != nil {
 		return err
 	}
 	phase := func(rate float64) (window, error) {
@@ -263,12 +269,8 @@ func (s sharing) measure(ctx context.Context, t *trial) error {
 	if err := t.connect(ctx, tunnels); err != nil {
 		return err
 	}
-	start, err := s.connect(ctx, t, dialers...)
+	m, err := s.warmUp(ctx, t, dialers...)
 	if err != nil {
-		return err
-	}
-	m := start()
-	if err := load.Sleep(ctx, t.warmup); err != nil {
 		return err
 	}
 	own := m[0].Count()

@@ -56,11 +56,12 @@ func (t *trial) note(format string, args ...any) {
 // traceTotals prints where every packet of a trial went.
 func (t *trial) traceTotals(ctx context.Context) {
 	if link := t.lab.LastMile; link != nil {
-		fmt.Fprintf(os.Stderr, "%s link up %+v\n%[1]s link down %+[3]v\n", t.name, link.Stats(netlab.Up), link.Stats(netlab.Down))
+		t.note("link up %+v", link.Stats(netlab.Up))
+		t.note("link down %+v", link.Stats(netlab.Down))
 	}
 	for _, e := range t.ends(ctx) {
-		fmt.Fprintf(os.Stderr, "%s %s: %s mtu %d (%s) retransmitted %d repaired %d drops %v warnings %q\n",
-			t.name, e.name, e.Transport, e.MTU, e.PMTUState, e.Retransmitted, e.Repaired, e.Drops, e.Warnings)
+		t.note("%s: %s mtu %d (%s) retransmitted %d repaired %d drops %v warnings %q",
+			e.name, e.Transport, e.MTU, e.PMTUState, e.Retransmitted, e.Repaired, e.Drops, e.Warnings)
 	}
 }
 

@@ -138,3 +138,10 @@ func (l *Lab) CPU() time.Duration {
 	}
 	return total
 }
+
+// Stop ends every process in good order, which completes their profiles.
+func (l *Lab) Stop() {
+	for _, p := range slices.Backward(l.processes) {
+		p.End(syscall.SIGTERM)
+	}
+}

@@ -8,7 +8,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"syscall"
 
 	"golang.org/x/net/proxy"
 
@@ -152,11 +151,4 @@ func (t *Tunnelctl) Peers(ctx context.Context) (peers []product.Peer, err error)
 	c := control.Client{Path: t.socket(t.lab.Proxy), Role: control.RoleProxy}
 	err = c.Call(ctx, "GET /v1/peers", nil, &peers)
 	return peers, err
-}
-
-// Stop ends every process in good order, which completes their profiles.
-func (l *Lab) Stop() {
-	for _, p := range slices.Backward(l.processes) {
-		p.End(syscall.SIGTERM)
-	}
 }
