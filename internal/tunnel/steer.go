@@ -86,5 +86,6 @@ func (t *Tunnel) chooseController(now time.Duration) {
 	t.queue.Limit = min(max(int(pace/8*queueTime.Seconds()/packet.MaxSize), minQueue), maxQueue)
 	t.queue.Quantum = min(int(pace/8*turnTime.Seconds()), maxQuantum)
 	t.queue.Target = min(target+time.Duration(float64(rtt+target)*(fall-1)), maxDipTarget)
-	t.queue.Interval = min(max(2*rtt, minInterval), maxInterval)
+	// A flow answers a drop only after its round trip, which includes its own queue.
+	t.queue.Interval = min(max(2*(rtt+t.queue.Target-target), minInterval), maxInterval)
 }
