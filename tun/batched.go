@@ -9,6 +9,8 @@ import (
 	"syscall"
 
 	wgtun "golang.zx2c4.com/wireguard/tun"
+
+	"github.com/tunnelctl/tunnelctl/internal/packet"
 )
 
 const (
@@ -19,24 +21,29 @@ const (
 	writeSlot = 1<<16 + 1600
 	// writeBatch bounds the memory for coalescing, at writeSlot each.
 	writeBatch = 64
+	// Among fewer than minCoalesce packets, the driver joins too few to pay for its copies.
+	minCoalesce = 8
 )
 
-// batched drives a device through wireguard/tun, which on Linux splits and
-// coalesces TCP and UDP segments so that one system call moves up to 64 KiB.
+// batched drives a device through wireguard/tun. On Linux, TCP and UDP segments
+// are split and coalesced, so that one system call moves up to 64 KiB.
 type batched struct {
-	dev  wgtun.Device
-	name string
-	warn func(string)
+	dev    wgtun.Device
+	name   string
+	warn   func(string)
+	direct direct // nil on macOS
 
 	mu    sync.Mutex
-	runs  runs // nil where the kernel takes none
 	arena []byte
 	slots [][]byte
 	limit int // packets per write; 1 leaves nothing to coalesce
 }
 
-// runs writes consecutive TCP segments by a quicker way than the driver's.
-type runs interface {
+// direct does the commonest things by a quicker way than the driver's: it
+// reads, and writes single packets and runs of consecutive TCP segments.
+type direct interface {
+	read(bufs [][]byte, sizes []int, offset int) (int, error)
+	writeOne(pkt []byte) error
 	measure(packets [][]byte) int
 	write(run [][]byte) error
 }
@@ -51,40 +58,46 @@ func (d *batched) BatchSize() int { return d.dev.BatchSize() }
 func (d *batched) Close() error   { return d.dev.Close() }
 
 func (d *batched) Read(bufs [][]byte, sizes []int, offset int) (int, error) {
-	n, err := d.dev.Read(bufs, sizes, offset)
-	if err == nil {
-		return n, nil
+	if d.direct != nil {
+		return d.direct.read(bufs, sizes, offset)
 	}
-	if _, fromKernel := errors.AsType[*fs.PathError](err); fromKernel || errors.Is(err, os.ErrClosed) {
-		return 0, err
+	for {
+		n, err := d.dev.Read(bufs, sizes, offset)
+		// Any other error is the last word of the driver's routing socket. The device is fine.
+		if _, fromDevice := errors.AsType[*fs.PathError](err); err == nil || fromDevice || errors.Is(err, os.ErrClosed) {
+			return n, err
+		}
 	}
-	// The driver could not split one packet, or not all of it. The device is fine.
-	n = max(n, 0)
-	sizes[n] = 0
-	return n + 1, nil
 }
 
 func (d *batched) Write(packets [][]byte) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	var failed error
-	for at := 0; d.runs != nil && d.limit > 1 && at < len(packets); {
-		n := d.runs.measure(packets[at:])
+	for at := 0; d.direct != nil && d.limit > 1 && at < len(packets); {
+		n := d.direct.measure(packets[at:])
 		if n == 0 {
 			at++
 			continue
 		}
-		failed = cmp.Or(failed, d.writeCopies(packets[:at]))
+		failed = cmp.Or(failed, d.writeLoose(packets[:at]))
 		packets, at = packets[at:], 0
-		if err := d.runs.write(packets[:n]); !d.refused(err) {
+		if err := d.direct.write(packets[:n]); !d.refused(err) {
 			failed, packets = cmp.Or(failed, err), packets[n:]
 		}
 	}
-	return cmp.Or(failed, d.writeCopies(packets))
+	return cmp.Or(failed, d.writeLoose(packets))
 }
 
-// writeCopies writes through the driver, which changes the buffers that it is given.
-func (d *batched) writeCopies(packets [][]byte) (failed error) {
+// writeLoose writes packets that are no run. The driver can join UDP datagrams,
+// and segments that have others between them. It changes the buffers that it is given.
+func (d *batched) writeLoose(packets [][]byte) (failed error) {
+	if d.direct != nil && (d.limit == 1 || !worthCoalescing(packets)) {
+		for _, p := range packets {
+			failed = cmp.Or(failed, d.direct.writeOne(p))
+		}
+		return failed
+	}
 	for len(packets) > 0 {
 		n := min(len(packets), d.limit)
 		d.slots = d.slots[:0]
@@ -97,6 +110,17 @@ func (d *batched) writeCopies(packets [][]byte) (failed error) {
 		}
 	}
 	return failed
+}
+
+func worthCoalescing(packets [][]byte) bool {
+	var info packet.Info
+	candidates := 0
+	for i := 0; candidates < minCoalesce && candidates+len(packets)-i >= minCoalesce; i++ {
+		if p := packets[i]; packet.Parse(p, &info) == nil && (info.Protocol == packet.ProtoUDP || packet.DataHeaders(p, &info) > 0) {
+			candidates++
+		}
+	}
+	return candidates == minCoalesce
 }
 
 // refused gives up offloaded writes if err says that the kernel takes none.

@@ -17,17 +17,17 @@ type fakeDriver struct {
 	wgtun.Device
 	refuse  func(batch [][]byte) error
 	written [][]byte
-	read    int
-	readErr error
+	readErr error // of the first read
 }
 
 func (*fakeDriver) BatchSize() int { return 128 }
 
-func (d *fakeDriver) Read(_ [][]byte, sizes []int, _ int) (int, error) {
-	for i := range sizes {
-		sizes[i] = 100
+func (d *fakeDriver) Read([][]byte, []int, int) (int, error) {
+	if err := d.readErr; err != nil {
+		d.readErr = nil
+		return 0, err
 	}
-	return d.read, d.readErr
+	return 1, nil
 }
 
 func (d *fakeDriver) Write(bufs [][]byte, offset int) (int, error) {
@@ -83,22 +83,15 @@ func TestFailedWriteIsReportedAndTheRestAreWritten(t *testing.T) {
 	}
 }
 
-func TestReadOutlivesAPacketThatCannotBeSplit(t *testing.T) {
-	for _, c := range []struct {
-		read  int
-		err   error
-		sizes []int // nil if the device has failed
-	}{
-		{2, wgtun.ErrTooManySegments, []int{100, 100, 0}},
-		{-1, wgtun.ErrTooManySegments, []int{0}},
-		{0, errors.New("unsupported GSO type"), []int{0}},
-		{0, os.ErrClosed, nil},
-		{0, &fs.PathError{Op: "read", Err: syscall.EBADF}, nil},
+func TestReadFailsOnlyWithTheDevice(t *testing.T) {
+	for cause, want := range map[error]int{
+		syscall.ENOBUFS: 1,
+		os.ErrClosed:    0,
+		&fs.PathError{Op: "read", Err: syscall.EBADF}: 0,
 	} {
-		sizes := make([]int, 3)
-		n, err := newBatched(&fakeDriver{read: c.read, readErr: c.err}, "test0", nil).Read(make([][]byte, 3), sizes, 16)
-		if !slices.Equal(sizes[:n], c.sizes) || (err != nil) != (c.sizes == nil) {
-			t.Errorf("after %q: sizes %v, error %v", c.err, sizes[:n], err)
+		n, err := newBatched(&fakeDriver{readErr: cause}, "test0", nil).Read(make([][]byte, 1), []int{0}, 16)
+		if n != want || (err == nil) != (want == 1) {
+			t.Errorf("after %q: %d packets, error %v", cause, n, err)
 		}
 	}
 }

@@ -59,6 +59,6 @@ func openBatched(cfg Config) (Device, error) {
 		return nil, fmt.Errorf("set up %s: %w", req.Name(), err)
 	}
 	d := newBatched(dev, name, cfg.Warn)
-	d.runs = newRunWriter(dev.File())
+	d.direct = newDirect(dev.File())
 	return d, nil
 }

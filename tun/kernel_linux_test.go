@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"github.com/tunnelctl/tunnelctl/internal/netlab/devlink"
 	"github.com/tunnelctl/tunnelctl/internal/netlab/labtest"
@@ -63,6 +64,8 @@ func TestKernelDriversCarryTrafficToAndFromAStack(t *testing.T) {
 				check(t, traffic.Upload(ctx, stack.DialContext, kernel, 2<<20))
 				check(t, traffic.EchoUDP(ctx, stack.DialContext, kernel, 4000))
 			}
+			checkSegmentedUDP(t, host, stack, nslab.Proxy4, nslab.Client4)
+			checkSegmentedUDP(t, host, stack, nslab.Proxy6, nslab.Client6)
 			_, err = traffic.Ping(host, nslab.Client6, time.Minute)
 			check(t, err)
 
@@ -71,6 +74,29 @@ func TestKernelDriversCarryTrafficToAndFromAStack(t *testing.T) {
 				t.Error("the device outlived Close")
 			}
 		})
+	}
+}
+
+// checkSegmentedUDP sends three datagrams in one write, as QUIC servers do.
+func checkSegmentedUDP(t *testing.T, host *nslab.Host, stack *tun.Stack, from, to netip.Addr) {
+	t.Helper()
+	receiver, err := stack.ListenPacket(netip.AddrPortFrom(to, 9))
+	check(t, err)
+	defer receiver.Close()
+	sender, err := host.ListenUDP(netip.AddrPortFrom(from, 0))
+	check(t, err)
+	defer sender.Close()
+	raw, err := sender.SyscallConn()
+	check(t, err)
+	check(t, raw.Control(func(fd uintptr) { check(t, unix.SetsockoptInt(int(fd), unix.IPPROTO_UDP, unix.UDP_SEGMENT, 4)) }))
+	_, err = sender.WriteToUDPAddrPort([]byte("one two end"), netip.AddrPortFrom(to, 9))
+	check(t, err)
+	check(t, receiver.SetReadDeadline(time.Now().Add(time.Minute)))
+	for _, want := range []string{"one ", "two ", "end"} {
+		got := make([]byte, 20)
+		if n, _, err := receiver.ReadFrom(got); string(got[:n]) != want {
+			t.Fatalf("got %q, want %q (%v)", got[:n], want, err)
+		}
 	}
 }
 

@@ -2,9 +2,6 @@ package tun
 
 import (
 	"encoding/binary"
-	"os"
-	"syscall"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -12,10 +9,7 @@ import (
 )
 
 const (
-	virtioHeaderLen = 10 // struct virtio_net_hdr
-	// A shorter run is left to the driver, which can also join segments that
-	// have other packets between them.
-	minRun = 4
+	minRun = 2
 	maxRun = 64
 	// A device takes a large packet whole only while it is under 64 KiB with all
 	// its link headers. The kernel's TCP leaves about as much room for them.
@@ -25,30 +19,16 @@ const (
 // runWriter writes consecutive segments of one TCP connection as one large
 // packet, straight from where they lie. The driver would copy each one twice.
 type runWriter struct {
-	file   syscall.RawConn
-	head   [virtioHeaderLen + 100]byte // and the largest IP and TCP headers
-	parts  []unix.Iovec
-	errno  syscall.Errno
-	writev func(fd uintptr) bool
+	out  call
+	head [virtioHeaderLen + 100]byte // and the largest IP and TCP headers
 
 	offset, headers int // of TCP and of the data, in the run last measured
-}
-
-func newRunWriter(file *os.File) *runWriter {
-	w := new(runWriter)
-	w.file, _ = file.SyscallConn() // it fails only for a nil file
-	w.writev = func(fd uintptr) bool {
-		// The device never blocks, so the scheduler need not be told.
-		_, _, w.errno = unix.RawSyscall(unix.SYS_WRITEV, fd, uintptr(unsafe.Pointer(&w.parts[0])), uintptr(len(w.parts)))
-		return w.errno != unix.EAGAIN
-	}
-	return w
 }
 
 // measure returns the length of the run that packets start with, or 0.
 func (w *runWriter) measure(packets [][]byte) int {
 	var info packet.Info
-	if len(packets) < minRun || len(packets[1]) != len(packets[0]) || packet.Parse(packets[0], &info) != nil {
+	if len(packets) < minRun || len(packets[1]) > len(packets[0]) || packet.Parse(packets[0], &info) != nil {
 		return 0
 	}
 	if w.offset, w.headers = info.Offset, packet.DataHeaders(packets[0], &info); w.headers == 0 {
@@ -81,32 +61,32 @@ func (w *runWriter) write(run [][]byte) error {
 	head := w.head[:virtioHeaderLen+w.headers]
 	ip := head[virtioHeaderLen:]
 	copy(ip, run[0])
-	w.parts = append(w.parts[:0], iovec(head))
+	w.out.add(head)
 	size := w.headers
 	for _, p := range run {
-		w.parts = append(w.parts, iovec(p[w.headers:]))
+		w.out.add(p[w.headers:])
 		size += len(p) - w.headers
 		ip[w.offset+13] |= p[w.offset+13] // Push
 	}
 	packet.SetLength(ip, size)
 	binary.BigEndian.PutUint16(ip[w.offset+packet.TCPChecksumOffset:], packet.PseudoHeader(ip, size-w.offset))
 
-	head[0], head[1] = unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, unix.VIRTIO_NET_HDR_GSO_TCPV4
+	head[virtioFlags], head[virtioKind] = unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, unix.VIRTIO_NET_HDR_GSO_TCPV4
 	if ip[0]>>4 == 6 {
-		head[1] = unix.VIRTIO_NET_HDR_GSO_TCPV6
+		head[virtioKind] = unix.VIRTIO_NET_HDR_GSO_TCPV6
 	}
 	for i, field := range [...]int{w.headers, len(run[0]) - w.headers, w.offset, packet.TCPChecksumOffset} {
-		binary.NativeEndian.PutUint16(head[2+2*i:], uint16(field))
+		binary.NativeEndian.PutUint16(head[virtioHeaders+2*i:], uint16(field))
 	}
-	err := w.file.Write(w.writev)
-	if clear(w.parts); err == nil && w.errno != 0 {
-		return os.NewSyscallError("writev", w.errno)
-	}
+	_, err := w.out.do()
 	return err
 }
 
-func iovec(b []byte) (v unix.Iovec) {
-	v.Base = unsafe.SliceData(b)
-	v.SetLen(len(b))
-	return v
+// writeOne writes a packet as it is, for the kernel to check.
+func (w *runWriter) writeOne(pkt []byte) error {
+	clear(w.head[:virtioHeaderLen])
+	w.out.add(w.head[:virtioHeaderLen])
+	w.out.add(pkt)
+	_, err := w.out.do()
+	return err
 }

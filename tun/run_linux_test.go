@@ -3,8 +3,7 @@ package tun
 import (
 	"bytes"
 	"encoding/binary"
-	"io"
-	"os"
+	"net/netip"
 	"slices"
 	"testing"
 
@@ -34,7 +33,7 @@ func TestWhereARunEnds(t *testing.T) {
 		packets [][]byte
 		want    int
 	}{
-		"too few":      {full(3), 0},
+		"too few":      {full(1), 0},
 		"64 KiB":       {full(60), 46},
 		"link headers": {tcpSegments(slices.Repeat([]int{1364}, 60)...), 47},
 		"a short one":  {tcpSegments(9, 9, 9, 9, 5, 9), 5},
@@ -50,23 +49,32 @@ func TestWhereARunEnds(t *testing.T) {
 }
 
 func TestRunKeepsItsPlaceAmongOtherPackets(t *testing.T) {
-	r, w, err := os.Pipe()
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer r.Close()
-	// The driver marks its turns in the pipe that stands for the device.
-	driver := &fakeDriver{refuse: func(batch [][]byte) error { _, err := w.Write([]byte{byte(len(batch))}); return err }}
+	file, kernel := devicePair(t)
+	// The driver marks its turn with the number of packets.
+	driver := &fakeDriver{refuse: func(batch [][]byte) error { _, err := file.Write([]byte{byte(len(batch))}); return err }}
 	dev := newBatched(driver, "test0", func(w string) { t.Error(w) })
-	dev.runs = newRunWriter(w)
-	if err := dev.Write(slices.Concat(numbered(2), tcpSegments(2, 2, 2, 1), numbered(3))); err != nil {
+	dev.direct = newDirect(file)
+	datagram := packet.AppendUDP(nil, netip.MustParseAddrPort("192.0.2.1:1"), netip.MustParseAddrPort("192.0.2.2:2"), []byte("a"))
+	acks := tcpSegments(make([]int, minCoalesce)...)
+	if err := dev.Write(slices.Concat(acks, tcpSegments(2, 2, 2, 1), slices.Repeat([][]byte{datagram}, minCoalesce))); err != nil {
 		t.Fatal(err)
 	}
-	w.Close()
-	got, _ := io.ReadAll(r)
+	next := func() []byte {
+		b := make([]byte, 100)
+		n, _ := kernel.Read(b)
+		return b[:n]
+	}
+	for _, ack := range acks {
+		if got := next(); !bytes.Equal(got, append(make([]byte, virtioHeaderLen), ack...)) {
+			t.Fatalf("in place of an acknowledgement, the device got %x", got)
+		}
+	}
 	var info packet.Info
-	if len(got) != 59 || got[0] != 2 || got[58] != 3 || packet.Parse(got[11:58], &info) != nil ||
-		!bytes.Equal(got[51:58], []byte{0, 0, 1, 1, 2, 2, 3}) || binary.NativeEndian.Uint16(got[5:]) != 2 {
-		t.Errorf("the device got %x", got)
+	if got := next(); len(got) != 57 || packet.Parse(got[virtioHeaderLen:], &info) != nil ||
+		!bytes.Equal(got[50:], []byte{0, 0, 1, 1, 2, 2, 3}) || binary.NativeEndian.Uint16(got[virtioSegmentSize:]) != 2 {
+		t.Errorf("in place of the run, the device got %x", got)
+	}
+	if got := next(); !bytes.Equal(got, []byte{minCoalesce}) {
+		t.Errorf("in place of the driver's turn, the device got %x", got)
 	}
 }

@@ -2,8 +2,6 @@ package netstack
 
 import (
 	"gvisor.dev/gvisor/pkg/buffer"
-	"gvisor.dev/gvisor/pkg/tcpip/checksum"
-	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
 	"github.com/tunnelctl/tunnelctl/internal/packet"
@@ -84,17 +82,9 @@ func (c *cutter) segment(out []byte) int {
 	}
 	out = out[:headers+size]
 	copy(out, ipHeader)
-	segment := header.TCP(out[len(ipHeader):])
-	copy(segment, tcpHeader)
+	copy(out[len(ipHeader):], tcpHeader)
 	c.take(out[headers:])
-
-	segment.SetSequenceNumber(segment.SequenceNumber() + uint32(c.sent))
+	packet.SealSegment(out, len(ipHeader), c.sent, c.left == 0)
 	c.sent += size
-	if c.left > 0 {
-		segment.SetFlags(uint8(segment.Flags() &^ (header.TCPFlagFin | header.TCPFlagPsh)))
-	}
-	packet.SetLength(out, len(out))
-	segment.SetChecksum(0)
-	segment.SetChecksum(^checksum.Checksum(segment, packet.PseudoHeader(out, len(segment))))
 	return len(out)
 }

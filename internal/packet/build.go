@@ -47,11 +47,8 @@ func AppendUDP(b []byte, from, to netip.AddrPort, payload []byte) []byte {
 	}
 	b = append(AppendHeaders(b, from, to, ProtoUDP, len(payload)), payload...)
 	start := len(b) - size
-	sum := ^Checksum(b[start:], pseudoHeaderSum(b[:start], from.Addr(), ProtoUDP, size))
-	if sum == 0 {
-		sum = 0xffff // RFC 768
-	}
-	be.PutUint16(b[start+6:], sum)
+	be.PutUint16(b[start+udpChecksumOffset:], uint16(pseudoHeaderSum(b[:start], from.Addr(), ProtoUDP, size)))
+	FinishChecksum(b[start:], udpChecksumOffset)
 	return b
 }
 

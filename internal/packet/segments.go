@@ -54,10 +54,12 @@ func SetLength(pkt []byte, size int) {
 
 // PseudoHeader sums what TCP's checksum covers of pkt's IP header, for a
 // segment of the given size (RFC 9293 §3.1).
-func PseudoHeader(pkt []byte, size int) uint16 {
+func PseudoHeader(pkt []byte, size int) uint16 { return pseudoHeader(pkt, ProtoTCP, size) }
+
+func pseudoHeader(pkt []byte, protocol uint8, size int) uint16 {
 	addresses := pkt[12:20]
 	if pkt[0]>>4 == 6 {
 		addresses = pkt[8:40]
 	}
-	return Checksum(addresses, uint32(size)+ProtoTCP)
+	return Checksum(addresses, uint32(size)+uint32(protocol))
 }
