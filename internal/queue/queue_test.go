@@ -96,3 +96,18 @@ func TestOverflow(t *testing.T) {
 		}
 	}
 }
+
+func TestSignalsPauseWhileAFlowAnswers(t *testing.T) {
+	q := newQueue()
+	push(q, 0, 1, 100, 1000, 0)
+	for now := ms; now < time.Second; now += ms {
+		// After a drop, the flow sends at two thirds of the link's rate.
+		if q.Drops.Count(drop.CoDel) == 0 || now%(3*ms) != 0 {
+			push(q, now, 1, 1, 1000, 0)
+		}
+		q.Pop(now)
+	}
+	if dropped := q.Drops.Count(drop.CoDel); dropped != 1 {
+		t.Errorf("%d packets were dropped where one was enough", dropped)
+	}
+}
