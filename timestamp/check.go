@@ -7,6 +7,7 @@ const testShare = 0.9 // of what was delivered
 // lossTest is the state of checking.
 type lossTest struct {
 	test      tally
+	testPaced float64 // how many of those had to wait
 	alarmLoss float64
 	alarmRate float64 // what the path was carrying
 }
@@ -24,6 +25,9 @@ func (c *Controller) onFate(now time.Duration, s Sent, lost bool) {
 		return
 	}
 	if c.phase == checking {
+		if s.paced {
+			c.testPaced++
+		}
 		if c.test.add(lost); c.test.count == testPackets || c.test.lost > maxRandomLoss*testPackets {
 			c.judgeTest(now, s)
 		}
@@ -53,7 +57,7 @@ func (c *Controller) delivered(s Sent, fraction float64) float64 {
 }
 
 func (c *Controller) startTest(now time.Duration, s Sent, fraction float64) {
-	c.phase, c.test, c.alarmLoss, c.cutAt = checking, tally{}, fraction, now
+	c.phase, c.lossTest, c.cutAt = checking, lossTest{alarmLoss: fraction}, now
 	c.capacity, c.alarmRate = c.delivered(s, fraction), min(c.carried(), testShare*float64(s.rate))
 	c.setRate(now, testShare*c.capacity)
 }
@@ -69,7 +73,9 @@ func (c *Controller) judgeTest(now time.Duration, s Sent) {
 	if c.alarmLoss < 0.5 { // or else the cut may not have been deep enough
 		c.losses.random.add(fraction, testPackets, randomMemory)
 	}
-	if c.before.rate > 0 && fraction > level+lossMargin && fraction > c.alarmLoss/3 {
+	// A cut that held back few packets cannot be what ended the loss.
+	uncured, needless := fraction > level+lossMargin && fraction > c.alarmLoss/3, c.testPaced < testPackets/2
+	if c.before.rate > 0 && (uncured || needless) {
 		c.undo(now)
 		return
 	}

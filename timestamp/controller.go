@@ -74,6 +74,7 @@ type Controller struct {
 	minRTT, rtt time.Duration
 	total       uint64
 	inFlight    int
+	meanSize    float64 // of the packets lately sent
 
 	breaker      breaker
 	trippedUntil time.Duration
@@ -157,10 +158,12 @@ func (c *Controller) Send(now time.Duration, size int) Sent {
 	c.spend(now, size)
 	c.total += uint64(size)
 	c.inFlight += size
+	c.meanSize += (float64(size) - c.meanSize) / roundPackets
 	return Sent{at: now, total: c.total, rate: float32(c.rate), size: uint16(size), paced: c.backlogged}
 }
 
-// Forget takes a packet out of flight and learns nothing from it, as suits an MTU probe.
+// Forget takes a packet out of flight and learns nothing from it, as suits an
+// MTU probe, or one that shared its fate with another.
 func (c *Controller) Forget(s Sent) {
 	c.inFlight = max(c.inFlight-int(s.size), 0)
 }
@@ -189,6 +192,7 @@ func (c *Controller) RTT(rtt time.Duration) {
 	}
 	c.minRTT = min(c.minRTT, rtt)
 	c.rtt += (rtt - c.rtt) / 8
+	c.setRTT(c.minRTT)
 }
 
 // Arrived takes the time on the peer's clock at which a packet reached it.

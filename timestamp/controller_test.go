@@ -225,3 +225,33 @@ func TestFirstGuessesAreBounded(t *testing.T) {
 		t.Errorf("sane guesses of 10 and 35 Mbit/s gave %g and %g", slow, fast)
 	}
 }
+
+// A stream of acknowledgements is such a sender, and one that is held back stalls the flow that it answers.
+func TestChanceLossLeavesALightSenderItsPace(t *testing.T) {
+	s, f := settled(netlab.Shape{Rate: 50 * mbit, Delay: 5 * ms, Queue: 50 * ms})
+	f.demand, f.credit = 2*mbit, 0
+	s.reshape(func(shape *netlab.Shape) { shape.Loss, shape.Burst = 0.05, 10 })
+	s.run(2 * time.Minute)
+	if rate := f.Rate(); rate < 40*mbit {
+		t.Errorf("the pace has sunk to %.1f Mbit/s on a link of 50", rate/mbit)
+	}
+}
+
+func TestRunsAreLongerOnAShortPath(t *testing.T) {
+	for rtt, want := range map[time.Duration]int{200 * time.Microsecond: 39, 20 * ms: 6} {
+		c := NewController(ms, 0) // at 100 Mbit/s
+		c.RTT(rtt)
+		now, run := time.Second, 0
+		for pauses := 0; pauses < 2; {
+			if at, _ := c.Next(now); at == now {
+				c.Forget(c.Send(now, simBytes))
+				run += pauses
+			} else {
+				now, pauses = at, pauses+1
+			}
+		}
+		if run < want-1 || run > want+1 {
+			t.Errorf("with a round trip of %v, a run has %d packets, want about %d", rtt, run, want)
+		}
+	}
+}

@@ -10,12 +10,18 @@ const (
 	quantumFloor = 3 * packetSize
 	minRun       = 700 * time.Microsecond
 	maxRun       = 64 << 10 // bytes, which is one GSO write
+	// On a path as short as a LAN's, the limit is the processors, and large runs
+	// spare them. As in Linux's TCP (tcp_tso_rtt_log), a run may be longer by
+	// maxRun, halved for each nearRTT in the round trip; but by nearRun at most.
+	nearRTT = 512 * time.Microsecond
+	nearRun = 4 * time.Millisecond
 )
 
 // pacer is a token bucket that may go one packet into debt.
 type pacer struct {
 	rate       float64 // bytes per second
 	tokens     float64
+	near       float64 // bytes that a short path adds to a run
 	filled     time.Duration
 	dry        bool
 	backlogged bool    // packets have had to wait, and some still do
@@ -30,16 +36,22 @@ func (p *pacer) fill(now time.Duration) {
 	if p.backlogged {
 		burst = lateQuantum
 	}
-	p.tokens = min(p.tokens+p.rate*(now-p.filled).Seconds(), max(p.rate*burst.Seconds(), quantumFloor))
+	p.tokens = min(p.tokens+p.rate*(now-p.filled).Seconds(), max(p.rate*burst.Seconds()+p.extra(), quantumFloor))
 	p.filled = now
 }
+
+func (p *pacer) setRTT(lowest time.Duration) {
+	p.near = float64(uint32(maxRun) >> max(lowest/nearRTT, 0))
+}
+
+func (p *pacer) extra() float64 { return min(p.near, p.rate*nearRun.Seconds()) }
 
 // next returns when a waiting packet may leave.
 func (p *pacer) next(now time.Duration) time.Duration {
 	// A bucket that has run dry opens again for a run of packets, not for each one.
 	need := 0.0
 	if p.fill(now); p.dry || p.tokens < 0 {
-		need = min(max(p.rate*minRun.Seconds()-packetSize, 0), maxRun)
+		need = min(max(p.rate*minRun.Seconds()+p.extra()-packetSize, 0), maxRun)
 	}
 	if p.dry = p.tokens < need; !p.dry {
 		return now

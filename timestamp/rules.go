@@ -129,7 +129,7 @@ func (c *Controller) grow(now, queue time.Duration, limited float64) {
 			rate = maxRate
 		}
 	} else {
-		round := max(max(c.rtt, minRound).Seconds(), roundPackets*packetSize/rate)
+		round := max(max(c.rtt, minRound).Seconds(), roundPackets*c.meanSize/rate)
 		rounds := min(limited/round, 1) / (1 + c.caution)
 		// A queue that has begun to build needs no more than a nudge.
 		step := 2 * firstStep
@@ -143,7 +143,7 @@ func (c *Controller) grow(now, queue time.Duration, limited float64) {
 		if rate < briskShare*c.best && c.caution == 0 && queue < c.jitter+c.threshold()/2 {
 			rate = min(rate*(1+maxStep*min(limited/max(c.rtt, 2*slice).Seconds(), 1)), briskShare*c.best)
 		}
-		rate += rounds * (rate*step + fairStep*packetSize/round)
+		rate += rounds * (rate*step + fairStep*c.meanSize/round)
 	}
 	// Never run far ahead of what has been seen to arrive.
 	c.setRate(now, max(c.rate, min(rate, maxLead*c.delays.throughput())))

@@ -39,6 +39,9 @@ type Datagrams struct {
 type Fate struct {
 	ID   uint64
 	Lost bool
+	// Shared says that an earlier datagram was in the same packet, so that this
+	// one tells nothing more about the path.
+	Shared bool
 }
 
 // Batch is what has happened since the last Take.
@@ -156,8 +159,8 @@ func (d *Datagrams) deliver(payload []byte, buffer *packet.Buffer) {
 	d.ready.Raise()
 }
 
-func (d *Datagrams) settle(id uint64, lost bool) {
-	d.inbox.Fates = append(d.inbox.Fates, Fate{id, lost})
+func (d *Datagrams) settle(f Fate) {
+	d.inbox.Fates = append(d.inbox.Fates, f)
 	d.ready.Raise()
 }
 

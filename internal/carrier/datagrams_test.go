@@ -29,6 +29,7 @@ type datagramEnd struct {
 	fates    map[uint64][]bool // by ID: whether it was called lost
 	received map[uint64][]int  // by ID: its length
 	pooled   int               // how many took the shortcut
+	shared   int               // how many were not the first in their packet
 	overflow int
 	moves    int
 }
@@ -120,6 +121,9 @@ func (e *datagramEnd) drain(ctx context.Context) {
 		}
 		for _, f := range batch.Fates {
 			e.fates[f.ID] = append(e.fates[f.ID], f.Lost)
+			if f.Shared {
+				e.shared++
+			}
 		}
 		e.pooled += len(batch.buffers)
 		e.overflow += batch.Overflow
@@ -198,6 +202,11 @@ func TestEachDatagramGetsOneTrueFate(t *testing.T) {
 				}
 				if lost, wrongly := audit(t, from, to); lost == 0 || wrongly > 0 {
 					t.Errorf("%d were lost, and %d more were called so", lost, wrongly)
+				}
+				from.mu.Lock()
+				defer from.mu.Unlock()
+				if (from.shared > 0) != (size == 100) {
+					t.Errorf("%d are said to have shared a packet", from.shared)
 				}
 			})
 		}

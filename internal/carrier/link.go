@@ -109,7 +109,7 @@ func (l *link) send(d *Datagrams, o outgoing) uint64 {
 	}
 	if refused {
 		o.letGo()
-		d.settle(o.id, true)
+		d.settle(Fate{ID: o.id, Lost: true})
 		return o.id
 	}
 	l.resized = false
@@ -153,7 +153,7 @@ func (l *link) refill(lend bool) {
 		}
 		refused := l.pop()
 		refused.letGo()
-		refused.owner.settle(refused.id, true)
+		refused.owner.settle(Fate{ID: refused.id, Lost: true})
 		l.resized = l.resized || refused.fence
 	}
 }

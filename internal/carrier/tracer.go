@@ -26,6 +26,7 @@ type inFlight struct {
 	packet int64
 	owner  *Datagrams // nil once settled
 	id     uint64
+	shared bool
 }
 
 // tracer feeds a link, and a qlog file if there is one.
@@ -110,10 +111,12 @@ func (l *link) packetSent(e *qlog.PacketSent) {
 	l.lastSent = int64(e.Header.PacketNumber)
 	// Flags, connection ID, packet number, frame type and AEAD tag.
 	l.overhead = 1 + e.Header.DestConnectionID.Len() + 2 + 1 + 16
+	shared := false
 	for _, f := range e.Frames {
 		if _, ok := f.Frame.(*qlog.DatagramFrame); ok && l.handed > 0 {
 			o := l.leave()
-			l.sent.Push(inFlight{l.lastSent, o.owner, o.id})
+			l.sent.Push(inFlight{l.lastSent, o.owner, o.id, shared})
+			shared = true
 		}
 	}
 	if l.controls == nil {
@@ -128,7 +131,7 @@ func (l *link) datagramDropped(direction qlog.Direction) {
 		l.countStray()
 	} else if l.handed > 0 {
 		o := l.leave()
-		o.owner.settle(o.id, true)
+		o.owner.settle(Fate{ID: o.id, Lost: true})
 		l.refill(true)
 	}
 }
@@ -188,7 +191,7 @@ func (l *link) packetLost(packet int64) {
 
 func (f *inFlight) settle(lost bool) {
 	if f.owner != nil {
-		f.owner.settle(f.id, lost)
+		f.owner.settle(Fate{f.id, lost, f.shared})
 		f.owner = nil
 	}
 }

@@ -279,7 +279,7 @@ func (t *Tunnel) settle(now time.Duration, fate carrier.Fate) {
 		t.heard(now)
 	}
 	if f.sent.At() >= t.sender.pathSince {
-		if f.kind == probe {
+		if f.kind == probe || fate.Shared {
 			t.controller.Forget(f.sent)
 		} else {
 			t.controller.Settle(now, f.sent, fate.Lost)
