@@ -70,11 +70,15 @@ func (c *Controller) judgeTest(now time.Duration, s Sent) {
 		c.startTest(now, s, fraction)
 		return
 	}
+	// A cut that held back few packets has not ended the loss, or shown that it could not.
+	uncured, needless := fraction > level+lossMargin && fraction > c.alarmLoss/3, c.testPaced < testPackets/2
+	if uncured && needless && c.carried() > 2*minRate {
+		c.startTest(now, s, fraction)
+		return
+	}
 	if c.alarmLoss < 0.5 { // or else the cut may not have been deep enough
 		c.losses.random.add(fraction, testPackets, randomMemory)
 	}
-	// A cut that held back few packets cannot be what ended the loss.
-	uncured, needless := fraction > level+lossMargin && fraction > c.alarmLoss/3, c.testPaced < testPackets/2
 	if c.before.rate > 0 && (uncured || needless) {
 		c.undo(now)
 		return

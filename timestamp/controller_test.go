@@ -255,3 +255,11 @@ func TestRunsAreLongerOnAShortPath(t *testing.T) {
 		}
 	}
 }
+
+func TestLightSenderYieldsToLossOfItsOwnMaking(t *testing.T) {
+	s, f := settled(netlab.Shape{Rate: 50 * mbit, Delay: 5 * ms, Policer: 64 << 10})
+	f.demand, f.credit = 10*mbit, 0
+	s.reshape(func(shape *netlab.Shape) { shape.Rate = 8.5 * mbit })
+	s.run(5 * time.Second)
+	want(t, s, s.run(5*time.Second), 0.85, 15*ms)
+}
