@@ -147,6 +147,10 @@ func (c *Controller) Next(now time.Duration) (at time.Duration, ok bool) {
 	return c.next(now), true
 }
 
+// Spare reports whether the pace has room for an urgent packet, although Next
+// holds the others back for a longer run.
+func (c *Controller) Spare() bool { return c.tokens >= 0 }
+
 // Idle tells the Controller that no packet waits. Time in which the pace was
 // not the limit is no reason to raise it.
 func (c *Controller) Idle() { c.backlogged = false }

@@ -132,7 +132,7 @@ func (t *Tunnel) pump(now time.Duration) time.Duration {
 		if t.sender.pacing {
 			if at, ok := t.controller.Next(now); !ok {
 				return never
-			} else if at > now {
+			} else if at > now && (!t.controller.Spare() || !t.queue.HasSparse()) {
 				return at
 			}
 		}
