@@ -64,7 +64,7 @@ func (o *options) settings() config.Settings {
 
 		{Key: "retx-max", Arg: "N", Live: true, Value: config.Int(&o.RetxMax, 0, tunnel.MaxRetx), Help: "resend a lost datagram at most this often, whatever a client asks"},
 		{Key: "mtu", Arg: "BYTES", Live: true, Value: config.Int(&o.MTU, 0, 65535), Help: "send clients no packet larger than this"},
-		{Key: "extensions", Arg: "LIST", Live: true, Value: config.Keywords(&o.Extensions, extensions...), Help: "allow only these on new tunnels: " + strings.Join(extensions, ", ") + " (default: all)"},
+		{Key: "extensions", Arg: "LIST", Live: true, Value: config.Keywords(&o.Extensions, extensions...), Help: "allow only these on new tunnels: " + strings.Join(extensions, ", ") + " (default, or if empty: all)"},
 		{Key: "pacing", Live: true, Value: config.Bool(&o.pacing), Help: "pace by measured delay, in place of QUIC's Reno"},
 		{Key: "resequence", Live: true, Value: config.Bool(&o.resequence), Help: "put repaired packets back in order"},
 		{Key: "fair-queue", Live: true, Value: config.Bool(&o.fairQueue), Help: "queue each flow by itself, with FQ-CoDel"},
