@@ -263,3 +263,19 @@ func TestLightSenderYieldsToLossOfItsOwnMaking(t *testing.T) {
 	s.run(5 * time.Second)
 	want(t, s, s.run(5*time.Second), 0.85, 15*ms)
 }
+
+func TestAnUrgentPacketNeedNotWaitForARun(t *testing.T) {
+	c := NewController(ms, 0)
+	c.RTT(200 * time.Microsecond)
+	now, at := time.Second, time.Second
+	for ; at == now; at, _ = c.Next(now) {
+		c.Forget(c.Send(now, simBytes))
+	}
+	if c.Spare() {
+		t.Error("a pacer that is in debt has room to spare")
+	}
+	halfway := (now + at) / 2
+	if next, _ := c.Next(halfway); next <= halfway || !c.Spare() {
+		t.Errorf("halfway to the next run, the others wait for %v; room to spare: %v", next-halfway, c.Spare())
+	}
+}
