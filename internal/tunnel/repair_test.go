@@ -2,6 +2,7 @@ package tunnel
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -42,12 +43,13 @@ func TestEverySetOfExtensionsCarriesPackets(t *testing.T) {
 func TestLossIsRepairedInOrder(t *testing.T) {
 	eachWay(t, opener(lossy, AllExtensions, fixed(4)), func(t *testing.T, _ *pair, from, to *end) {
 		from.flow(1, 3000, 1200, ms)
+		// With nothing after it, only a probe timeout reveals a loss, and two outlast the receiver's patience.
+		from.flow(2, 100, 1200, ms)
 		time.Sleep(time.Second)
 		arrivals, _ := to.take()
-		// At the flow's end only a probe timeout reveals a loss, and two outlast the receiver's patience.
-		ordered := inOrder(arrivals[:min(len(arrivals), 2900)])
-		if len(arrivals) < 2998 || len(arrivals) > 3000 || !ordered {
-			t.Errorf("%d of 3000 packets arrived; in order: %v", len(arrivals), ordered)
+		arrivals = slices.DeleteFunc(arrivals, func(a arrival) bool { return a.flow != 1 })
+		if len(arrivals) < 2998 || len(arrivals) > 3000 || !inOrder(arrivals) {
+			t.Errorf("%d of 3000 packets arrived; in order: %v", len(arrivals), inOrder(arrivals))
 		}
 		s := from.Stats()
 		if repaired := to.Stats().Repaired; repaired < 100 || s.Retransmitted < repaired || s.Retransmitted > 250 {
