@@ -76,6 +76,14 @@ func TestServeWithoutPrivilegeGivesOneClearLine(t *testing.T) {
 	user.requireOneLineFailure(`root|sudo`, "serve", "--listen", ":4433")
 }
 
+// Container runtimes mount /proc/sys so.
+func TestServeWithReadOnlySysctlsGivesOneClearLine(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, nslab.Config{})
+	w.proxy.sh("mount --bind -o ro /proc/sys /proc/sys")
+	w.proxy.requireOneLineFailure(`--sysctl net.ipv4.ip_forward=1`, "serve")
+}
+
 func TestMalformedCapsuleEndsOnlyItsOwnTunnel(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, nslab.Config{})

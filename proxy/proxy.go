@@ -103,7 +103,6 @@ func Listen(cfg Config) (*Proxy, error) {
 	p.owners.Store(new(bart.Table[*session]))
 	if err := p.start(&cfg); err != nil {
 		p.closeSockets()
-		p.closeDevices()
 		return nil, errors.Join(err, p.unwind())
 	}
 	return p, nil
@@ -155,10 +154,12 @@ func (p *Proxy) start(cfg *Config) (err error) {
 	return nil
 }
 
+// unwind restores the host while the device is still there to take rules off, and then closes it.
 func (p *Proxy) unwind() (err error) {
 	for _, undo := range slices.Backward(p.undo) {
 		err = errors.Join(err, undo())
 	}
+	p.closeDevices()
 	return err
 }
 
@@ -210,9 +211,7 @@ func (p *Proxy) Serve(ctx context.Context) error {
 	p.handlers.Wait()
 	chores.Wait()
 	p.saveLeases()
-	// The host is restored while the device is still there to take rules off.
 	err = errors.Join(err, p.unwind())
-	p.closeDevices()
 	return errors.Join(group.Wait(), err)
 }
 
